@@ -1,0 +1,48 @@
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+ALLUVIUM := $(TARGET)/debug/alluvium
+VENV := $(TARGET)/venv
+DEMO := $(TARGET)/demo
+PLUGINS := mask cast order-total
+
+.NOTPARALLEL:
+.PHONY: build release setup plugins demo test lint
+
+# Every command builds the whole workspace, so that all share one set of features and one build.
+build:
+	cargo build --locked --workspace
+
+release:
+	cargo build --locked --workspace --release
+	@echo "The fast binary is $(TARGET)/release/alluvium"
+
+setup:
+	@scripts/setup-wasm.sh
+
+plugins: setup build
+	@for plugin in $(PLUGINS); do \
+		"$(ALLUVIUM)" plugin build plugins/$$plugin -o "$(TARGET)/plugins/$$plugin.wasm" || exit; \
+	done
+
+demo: plugins
+	@rm -rf "$(DEMO)"
+	@cp -R examples/orders "$(DEMO)"
+	@cp -R "$(TARGET)/plugins" "$(DEMO)/plugins"
+	@echo; echo "In $(DEMO):"
+	@cd "$(DEMO)" && PATH="$(TARGET)/debug:$$PATH" PS4='$$ ' sh -exc ' \
+		alluvium run; \
+		alluvium query "SELECT * FROM orders ORDER BY order_id"; \
+		alluvium rejects list orders'
+	@echo; echo "That was the quick build, $(ALLUVIUM). For real loads, 'make release' builds the fast one."
+
+test: setup
+	@scripts/setup-python.sh "$(VENV)" || echo "Without it, the tests that need a second Delta reader are skipped."
+	cargo test --locked --workspace
+
+lint: setup
+	@scripts/setup-python.sh "$(VENV)"
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	scripts/lint-wasm.sh
+	"$(VENV)/bin/ruff" check --no-cache .
+	"$(VENV)/bin/ruff" format --no-cache --check .
+	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh

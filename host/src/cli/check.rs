@@ -1,0 +1,79 @@
+//! `alluvium check`.
+
+use std::num::NonZeroUsize;
+
+use indexmap::IndexSet;
+
+use super::{Context, Exit, output, reported, worst};
+use crate::error::Result;
+use crate::pipeline::{self, Verdict};
+
+#[derive(clap::Args)]
+pub struct Check {
+    /// [default: all]
+    #[arg(value_name = "DATASET")]
+    datasets: Vec<String>,
+    /// How many records to try
+    #[arg(long, value_name = "N", default_value = "10000")]
+    sample: NonZeroUsize,
+}
+
+impl Check {
+    pub fn execute(self, context: &Context) -> Result<Exit> {
+        let config = context.config()?;
+        let datasets = config.select(&self.datasets)?;
+        let mut codes = Vec::new();
+        for (dataset, chain) in datasets.iter().zip(super::run::load_chains(&datasets)?) {
+            let (check, result) = pipeline::check(&context.host, dataset, chain, self.sample.get());
+            if context.options.json {
+                let mut json = serde_json::json!(check);
+                json["error"] = result.as_ref().err().map(ToString::to_string).into();
+                output::json(&json)?;
+            } else {
+                show(&check)?;
+            }
+            codes.push(reported(&dataset.name, &result));
+        }
+        Ok(worst(codes))
+    }
+}
+
+fn show(check: &pipeline::Check) -> Result<()> {
+    let again = if check.sampled_again { " of records that are in the table already" } else { "" };
+    match check.verdict {
+        Verdict::Breaking | Verdict::Failed | Verdict::NoInput => {
+            output::line(format!("{}:", check.dataset))?
+        }
+        _ => output::line(format!("{}: a sample{again}: {}", check.dataset, check.counts))?,
+    }
+    let names: IndexSet<&String> =
+        check.steps.iter().flat_map(|step| &step.columns).map(|column| &column.name).collect();
+    let row = |name: &&String| {
+        let types =
+            check.steps.iter().map(|step| step.columns.iter().find(|column| &&column.name == name));
+        let types =
+            types.map(|column| column.map_or("-".into(), |column| column.type_name.clone()));
+        std::iter::once((*name).clone()).chain(types).collect()
+    };
+    if !names.is_empty() {
+        output::table(
+            std::iter::once("column").chain(check.steps.iter().map(|step| step.name.as_str())),
+            names.iter().map(row),
+        )?;
+    }
+    check.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", check.dataset));
+    check.rejects.iter().try_for_each(|reject| {
+        output::line(format!("would reject {}", output::printable(reject)))
+    })?;
+    output::line(match check.verdict {
+        Verdict::NoInput => "verdict: there is no input to try".into(),
+        Verdict::NewTable => "verdict: a run would create the table".into(),
+        Verdict::Fits => "verdict: fits the table".into(),
+        Verdict::Additive => format!(
+            "verdict: additive; a run would add {}",
+            output::printable(&check.added.join(", "))
+        ),
+        Verdict::Breaking => "verdict: breaking".into(),
+        Verdict::Failed => "verdict: a run would fail".into(),
+    })
+}

@@ -1,0 +1,75 @@
+//! `alluvium load`.
+
+use std::path::PathBuf;
+
+use super::{Context, Exit};
+use crate::config::{self, Dataset, DeclaredType, Format, OnChange};
+use crate::error::Result;
+use crate::table::Table;
+
+#[derive(clap::Args)]
+pub struct Load {
+    /// A file, folder or glob
+    source: PathBuf,
+    /// The table's path
+    table: PathBuf,
+    /// A plugin, with its config after an equals sign if it takes one: mask.wasm='{"column":"email"}'
+    #[arg(long = "plugin", value_name = "P.wasm[=JSON]", value_parser = plugin)]
+    plugins: Vec<config::Plugin>,
+    /// [default: by each file's extension]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Declare a column's type, as `source.types` does
+    #[arg(long = "type", value_name = "COLUMN=TYPE", value_parser = declaration)]
+    types: Vec<(String, DeclaredType)>,
+    /// [default: as the table is]
+    #[arg(long, value_name = "COLUMN", value_delimiter = ',')]
+    partition_by: Vec<String>,
+    /// What to do with a file that changed after it was read
+    #[arg(long, default_value = "warn")]
+    on_change: OnChange,
+    /// Keep going, and pick up new files once they stop growing
+    #[arg(long)]
+    follow: bool,
+}
+
+impl Load {
+    pub fn execute(self, context: &Context) -> Result<Exit> {
+        let Self { source: files, format, on_change, .. } = self;
+        let source = config::Source {
+            files,
+            format,
+            on_change,
+            types: self.types.into_iter().collect(),
+            ..Default::default()
+        };
+        let table = config::Table {
+            path: self.table,
+            partition_by: self.partition_by,
+            ..Default::default()
+        };
+        let mut dataset = Dataset::ad_hoc(source, self.plugins, table)?;
+        if dataset.table.partition_by.is_empty() {
+            dataset.table.partition_by =
+                Table::open(&context.host, &dataset.table.path)?.partition_by().to_vec();
+        }
+        super::run::run_files(context, &[&dataset], self.follow)
+    }
+}
+
+fn plugin(text: &str) -> Result<config::Plugin, String> {
+    let (path, config) = match text.find("={") {
+        Some(at) => {
+            let config = serde_json::from_str(&text[at + 1..])
+                .map_err(|error| format!("the config is not JSON: {error}"))?;
+            (&text[..at], Some(config))
+        }
+        None => (text, None),
+    };
+    Ok(config::Plugin { path: path.into(), config, ..Default::default() })
+}
+
+fn declaration(text: &str) -> Result<(String, DeclaredType), String> {
+    let (column, data_type) = text.rsplit_once('=').ok_or("write it as amount=long")?;
+    Ok((column.to_owned(), data_type.to_owned().try_into()?))
+}

@@ -1,0 +1,162 @@
+//! The command line: a thin front over the library, one file a command.
+
+mod check;
+mod init;
+mod load;
+mod output;
+mod plugin;
+mod query;
+mod rejects;
+mod run;
+mod schema;
+mod status;
+mod terminal;
+
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Config, Dataset};
+use crate::error::{Error, Result};
+use crate::host::Host;
+
+const DEFAULT_CONFIG: &str = "alluvium.yaml";
+
+/// Takes records through WebAssembly plugins into Delta Lake, exactly once.
+#[derive(Parser)]
+#[command(name = "alluvium", version)]
+#[command(
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 blocked by a schema break"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Options {
+    /// The config [default: alluvium.yaml]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Threads for decoding, plugins and encoding [default: all cores]
+    #[arg(long, global = true, value_name = "N", env = "ALLUVIUM_THREADS")]
+    threads: Option<NonZeroUsize>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a small project that runs at once
+    Init(init::Init),
+    /// Ingest what is there now and exit; with --follow, keep going
+    Run(run::Run),
+    /// Ingest one source into one table, with no config file
+    Load(load::Load),
+    /// Dry run on a sample: the schema after each plugin, and the verdict against the table
+    Check(check::Check),
+    /// Show each dataset's position, lag and rejects, and whether it is blocked
+    Status(status::Status),
+    /// Run SQL on tables: FROM orders, or FROM 'lake/orders'
+    Query(query::Query),
+    /// Show and change schema versions
+    #[command(subcommand)]
+    Schema(schema::Schema),
+    /// See rejected records, or send them through again
+    #[command(subcommand)]
+    Rejects(rejects::Rejects),
+    /// Build and inspect plugins
+    #[command(subcommand)]
+    Plugin(plugin::Plugin),
+}
+
+/// What every command is given.
+struct Context {
+    options: Options,
+    host: Host,
+}
+
+/// The exit code of a command that has reported its own errors, as one over many datasets does.
+type Exit = u8;
+
+/// The `alluvium` command.
+pub fn main() -> ExitCode {
+    let Cli { command, options } = Cli::parse();
+    crate::error::quieten_contained_panics();
+    terminal::start_logging();
+    let result =
+        Host::new(options.threads).and_then(|host| dispatch(command, &Context { options, host }));
+    ExitCode::from(result.unwrap_or_else(|error| match error {
+        // `| head` has seen enough.
+        Error::Io(error) if error.kind() == std::io::ErrorKind::BrokenPipe => 0,
+        error => {
+            tracing::error!("{error}");
+            error.exit_code()
+        }
+    }))
+}
+
+fn dispatch(command: Command, context: &Context) -> Result<Exit> {
+    match command {
+        Command::Init(command) => command.execute(context).map(|()| 0),
+        Command::Run(command) => command.execute(context),
+        Command::Load(command) => command.execute(context),
+        Command::Check(command) => command.execute(context),
+        Command::Status(command) => command.execute(context),
+        Command::Query(command) => command.execute(context).map(|()| 0),
+        Command::Schema(command) => command.execute(context).map(|()| 0),
+        Command::Rejects(command) => command.execute(context),
+        Command::Plugin(command) => command.execute(context).map(|()| 0),
+    }
+}
+
+impl Context {
+    fn config_path(&self) -> &Path {
+        self.options.file.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG))
+    }
+
+    fn config(&self) -> Result<Config> {
+        Config::load(self.config_path())
+    }
+
+    /// The dataset of that name, or a stand-in for the table at that path.
+    fn dataset_or_table(&self, name: &str) -> Result<Dataset> {
+        let is_table = Path::new(name).join("_delta_log").is_dir();
+        let config = match self.config() {
+            Err(_) if is_table => Config { datasets: Vec::new() },
+            Err(_) if self.options.file.is_none() && !self.config_path().exists() => {
+                return Err(Error::Usage(format!(
+                    "there is no table at {name}, and no {DEFAULT_CONFIG} to name a dataset"
+                )));
+            }
+            config => config?,
+        };
+        let path = crate::paths::resolved(Path::new(name));
+        match (
+            config.dataset(name),
+            config.datasets.iter().find(|dataset| dataset.table.path == path),
+        ) {
+            (Ok(dataset), _) | (_, Some(dataset)) => Ok(dataset.clone()),
+            _ if is_table => Ok(Dataset::of_table(name, path)),
+            (Err(unknown), None) => Err(unknown),
+        }
+    }
+}
+
+/// Reports a dataset's error, and gives the exit code that it calls for.
+fn reported(dataset: &str, result: &Result<()>) -> Exit {
+    let Err(error) = result else { return 0 };
+    tracing::error!("{dataset}: {error}");
+    error.exit_code()
+}
+
+/// Of many datasets' codes the lowest but 0 wins: a failure must not pass for a mere block.
+fn worst(codes: impl IntoIterator<Item = Exit>) -> Exit {
+    codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0)
+}

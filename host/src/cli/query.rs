@@ -1,0 +1,119 @@
+//! `alluvium query`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use alluvium_values::Moment;
+use arrow::array::RecordBatch;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use chrono::{DateTime, Utc};
+
+use super::{Context, output};
+use crate::decode::json_lines;
+use crate::error::Result;
+use crate::table::TimeTravel;
+
+/// A table is laid out whole, so it cannot be of any size. The other formats stream.
+const TABLE_ROWS: usize = 10_000;
+
+#[derive(clap::Args)]
+pub struct Query {
+    sql: String,
+    /// json is one object a line
+    #[arg(long, default_value = "table")]
+    format: Format,
+    /// Read the tables as they were at this version
+    #[arg(long, value_name = "N", conflicts_with = "as_of")]
+    version: Option<u64>,
+    /// Read the tables as they were at this time, in UTC unless it has a zone
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    as_of: Option<DateTime<Utc>>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Table,
+    Csv,
+    Json,
+}
+
+impl Query {
+    pub fn execute(self, context: &Context) -> Result<()> {
+        let at = self
+            .version
+            .map(TimeTravel::Version)
+            .or(self.as_of.map(TimeTravel::AsOf))
+            .unwrap_or(TimeTravel::Latest);
+        let query = |emit: &mut dyn FnMut(RecordBatch) -> Result<()>| {
+            crate::sql::query(&context.host, &self.sql, at, |name| locate(context, name), emit)
+        };
+        match if context.options.json { Format::Json } else { self.format } {
+            Format::Json => {
+                query(&mut |rows| Ok(std::io::stdout().write_all(&json_lines(&rows)?)?))
+            }
+            Format::Csv => {
+                let mut is_first = true;
+                query(&mut |rows| {
+                    let mut csv = csv::Writer::from_writer(Vec::new());
+                    let header = std::mem::take(&mut is_first).then(|| names(&rows));
+                    header
+                        .into_iter()
+                        .chain(cells(&rows, "")?)
+                        .try_for_each(|row| csv.write_record(row))
+                        .map_err(std::io::Error::from)?;
+                    Ok(std::io::stdout()
+                        .write_all(&csv.into_inner().map_err(|error| error.into_error())?)?)
+                })
+            }
+            Format::Table => {
+                let (mut header, mut shown, mut count) = (Vec::new(), Vec::new(), 0);
+                query(&mut |rows| {
+                    (header, count) = (names(&rows), count + rows.num_rows());
+                    shown.extend(cells(
+                        &rows.slice(0, rows.num_rows().min(TABLE_ROWS - shown.len())),
+                        "NULL",
+                    )?);
+                    Ok(())
+                })?;
+                output::table(header, shown)?;
+                if count > TABLE_ROWS {
+                    tracing::warn!(
+                        "these are the first {TABLE_ROWS} of {count} rows. `--format csv` and `--format json` give all"
+                    );
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+/// A dataset, a dataset's rejects as `orders_rejects`, or a path.
+fn locate(context: &Context, name: &str) -> Result<PathBuf> {
+    context.dataset_or_table(name).map(|dataset| dataset.table.path).or_else(|unknown| {
+        let owner =
+            name.strip_suffix("_rejects").and_then(|owner| context.dataset_or_table(owner).ok());
+        owner.map(|dataset| dataset.rejects.path).ok_or(unknown)
+    })
+}
+
+fn names(rows: &RecordBatch) -> Vec<String> {
+    rows.schema_ref().fields().iter().map(|field| field.name().clone()).collect()
+}
+
+fn cells(rows: &RecordBatch, null: &str) -> Result<Vec<Vec<String>>> {
+    let options = FormatOptions::new().with_null(null);
+    let columns = rows
+        .columns()
+        .iter()
+        .map(|column| ArrayFormatter::try_new(column, &options))
+        .collect::<Result<Vec<_>, _>>()?;
+    Ok((0..rows.num_rows())
+        .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect())
+        .collect())
+}
+
+fn time(text: &str) -> Result<DateTime<Utc>, &'static str> {
+    let time = Moment::parse(text)
+        .and_then(|moment| DateTime::from_timestamp_micros(moment.to_timestamp()));
+    time.ok_or("write it as 2024-01-31T09:00:00Z")
+}

@@ -1,0 +1,95 @@
+//! `alluvium rejects`.
+
+use base64::Engine;
+
+use super::{Context, Exit, output};
+use crate::error::Result;
+use crate::source::Retry;
+use crate::table::{self, StoredReject, Table};
+
+const TABLE_ROWS: usize = 100;
+const PAYLOAD_CHARS: usize = 60;
+
+#[derive(clap::Subcommand)]
+pub enum Rejects {
+    /// Show rejected records, oldest first
+    List {
+        dataset: String,
+        /// [default: 100, or all with --json]
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
+    },
+    /// Send rejected records through today's config; those that pass leave the rejects table
+    Retry { dataset: String },
+}
+
+impl Rejects {
+    pub fn execute(self, context: &Context) -> Result<Exit> {
+        match self {
+            Self::List { dataset, limit } => list(context, &dataset, limit).map(|()| 0),
+            Self::Retry { dataset } => super::run::run_datasets(
+                context,
+                &[context.config()?.dataset(&dataset)?],
+                false,
+                &|dataset| {
+                    Ok(Box::new(Retry::new(table::Rejects::open(
+                        &context.host,
+                        &dataset.rejects.path,
+                    )?)))
+                },
+            ),
+        }
+    }
+}
+
+fn list(context: &Context, name: &str, limit: Option<usize>) -> Result<()> {
+    let dataset = context.dataset_or_table(name)?;
+    let main = Table::open(&context.host, &dataset.table.path)?;
+    let mut rejects = table::Rejects::open(&context.host, &dataset.rejects.path)?;
+    // A run that was killed right after its commit has left this undone.
+    rejects.publish(&main)?;
+    let mut stored = rejects.read(&main)?;
+    if context.options.json {
+        return stored
+            .take(limit.unwrap_or(usize::MAX))
+            .try_for_each(|stored| output::json(&as_json(stored?)));
+    }
+    let rows = stored
+        .by_ref()
+        .take(limit.unwrap_or(TABLE_ROWS))
+        .map(|stored| stored.map(as_row))
+        .collect::<Result<Vec<_>>>()?;
+    let more = stored.count();
+    if rows.is_empty() && more == 0 {
+        return output::line(format!("{name} has no rejects"));
+    }
+    output::table(["position", "stage", "reason", "payload"], rows)?;
+    if more > 0 {
+        output::line(format!("and {more} more; see --limit and --json"))?;
+    }
+    Ok(())
+}
+
+fn as_json(
+    StoredReject { id, rejected_at, table_version, reject }: StoredReject,
+) -> serde_json::Value {
+    let bytes = reject.payload.as_ref().and_then(|payload| payload.bytes.as_ref());
+    serde_json::json!({
+        "position": reject.position.to_string(),
+        "stage": reject.stage,
+        "reason": reject.reason,
+        "payload": reject.payload.as_ref().map(|payload| &payload.text),
+        "payload_base64": bytes.map(|bytes| base64::engine::general_purpose::STANDARD.encode(bytes)),
+        "rejected_at": rejected_at,
+        "table_version": table_version,
+        "id": id,
+    })
+}
+
+fn as_row(StoredReject { reject, .. }: StoredReject) -> Vec<String> {
+    let mut payload = reject.payload.map(|payload| payload.text).unwrap_or_default();
+    if let Some((cut, _)) = payload.char_indices().nth(PAYLOAD_CHARS) {
+        payload.replace_range(cut.., "…");
+    }
+    vec![reject.position.to_string(), reject.stage, reject.reason, payload]
+}

@@ -1,0 +1,128 @@
+//! `alluvium schema`.
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+
+use super::{Context, output};
+use crate::config::DeclaredType;
+use crate::error::{Error, Result};
+use crate::pipeline;
+use crate::schema::{Layout, StoredColumn, lists_path};
+use crate::table::{SchemaState, Status, Table, Version};
+
+#[derive(clap::Subcommand)]
+pub enum Schema {
+    /// Show the ACTIVE version, and the BLOCKED one if there is one
+    Show {
+        dataset: String,
+        /// Show this version instead
+        #[arg(long, value_name = "N")]
+        version: Option<u32>,
+    },
+    /// List every version with its status and reason
+    History { dataset: String },
+    /// Make the BLOCKED version ACTIVE; a change of type rewrites the table in one commit
+    Approve { dataset: String },
+    /// Add a nullable column, or take a dropped one back into use
+    AddColumn {
+        dataset: String,
+        #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        column: String,
+        /// A Spark SQL type name, such as long or "decimal(10,2)"
+        #[arg(value_name = "TYPE", value_parser = |name: &str| DeclaredType::try_from(name.to_owned()))]
+        data_type: DeclaredType,
+    },
+    /// Write NULL to a column from now on; what it holds stays
+    DropColumn { dataset: String, column: String },
+}
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    version: u32,
+    status: Status,
+    created_at: DateTime<Utc>,
+    reason: &'a str,
+    columns: &'a [StoredColumn],
+    dropped: &'a [String],
+    #[serde(flatten)]
+    layout: &'a Layout,
+}
+
+impl Schema {
+    pub fn execute(self, context: &Context) -> Result<()> {
+        let open =
+            |name: &str| Table::open(&context.host, &context.dataset_or_table(name)?.table.path);
+        let changed = match self {
+            Self::Show { dataset, version } => return show(context, &open(&dataset)?, version),
+            Self::History { dataset } => return history(context, &open(&dataset)?),
+            Self::Approve { dataset } => pipeline::approve(&mut open(&dataset)?)?,
+            Self::AddColumn { dataset, column, data_type } => {
+                pipeline::add_column(&mut open(&dataset)?, &column, &data_type.0)?
+            }
+            Self::DropColumn { dataset, column } => {
+                pipeline::drop_column(&mut open(&dataset)?, &column)?
+            }
+        };
+        print(context, &Version { status: Status::Active, state: changed })
+    }
+}
+
+fn show(context: &Context, table: &Table, wanted: Option<u32>) -> Result<()> {
+    let mut versions = table.schema_history()?;
+    versions.retain(|v| {
+        wanted.map_or(v.status != Status::Obsolete, |wanted| v.state.version == wanted)
+    });
+    match (&versions[..], wanted) {
+        ([], None) => {
+            Err(Error::Failed("the table has no schema yet. `alluvium run` gives it one".into()))
+        }
+        ([], Some(wanted)) => {
+            Err(Error::Usage(format!("there is no version {wanted}. `schema history` lists them")))
+        }
+        _ => versions.iter().try_for_each(|version| print(context, version)),
+    }
+}
+
+fn history(context: &Context, table: &Table) -> Result<()> {
+    let versions = table.schema_history()?;
+    if context.options.json {
+        return versions.iter().try_for_each(|version| print(context, version));
+    }
+    let row = |Version { status, state }: &Version| {
+        let created = state.created_at.format("%Y-%m-%d %H:%M:%SZ").to_string();
+        vec![
+            state.version.to_string(),
+            status.to_string(),
+            if state.version == 0 { "-".into() } else { created },
+            state.reason.clone(),
+        ]
+    };
+    output::table(["version", "status", "created", "reason"], versions.iter().map(row))
+}
+
+fn print(context: &Context, &Version { status, ref state }: &Version) -> Result<()> {
+    let SchemaState { version, created_at, reason, columns, dropped, layout, .. } = state;
+    if context.options.json {
+        return output::json(&Shown {
+            version: *version,
+            status,
+            created_at: *created_at,
+            reason,
+            columns,
+            dropped,
+            layout,
+        });
+    }
+    let row = |column: &StoredColumn| {
+        let marks = [
+            (!column.nullable, "NOT NULL"),
+            (lists_path(&layout.partition_by, &column.name), "partition"),
+            (lists_path(dropped, &column.name), "dropped"),
+        ];
+        let marks: Vec<&str> =
+            marks.into_iter().filter_map(|(applies, mark)| applies.then_some(mark)).collect();
+        vec![column.name.clone(), column.type_name.clone(), marks.join(", ")]
+    };
+    output::line(format!("version {version}, {status}: {}", output::printable(reason)))?;
+    output::table(["column", "type", "notes"], columns.iter().map(row))
+}

@@ -1,0 +1,243 @@
+//! The keys of a dataset in alluvium.yaml, with their defaults. docs/config.md describes them.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use arrow::datatypes::DataType;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::units;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Dataset {
+    #[serde(skip)]
+    pub name: String,
+    /// The folder that relative paths started at.
+    #[serde(skip)]
+    pub base: PathBuf,
+    pub source: Source,
+    #[serde(default)]
+    pub plugins: Vec<Plugin>,
+    #[serde(default)]
+    pub derive: IndexMap<String, String>,
+    #[serde(default)]
+    pub schema: SchemaPolicy,
+    pub table: Table,
+    #[serde(default)]
+    pub rejects: Rejects,
+    #[serde(default)]
+    pub batch: Batching,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Source {
+    pub files: PathBuf,
+    pub format: Option<Format>,
+    pub csv: Csv,
+    pub types: IndexMap<String, DeclaredType>,
+    #[serde(deserialize_with = "units::metadata")]
+    pub metadata: Vec<Metadata>,
+    pub on_change: OnChange,
+    /// How long a file must stay as it is before `--follow` reads it.
+    #[serde(deserialize_with = "units::duration")]
+    pub settle: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    Json,
+    Csv,
+    Parquet,
+    Arrow,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Csv {
+    #[serde(deserialize_with = "units::delimiter")]
+    pub delimiter: Option<u8>,
+    pub header: bool,
+    pub nulls: Vec<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct DeclaredType(pub DataType);
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+pub enum Metadata {
+    #[serde(rename = "_source_file")]
+    SourceFile,
+    #[serde(rename = "_ingested_at")]
+    IngestedAt,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum OnChange {
+    #[default]
+    Warn,
+    Reread,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Plugin {
+    #[serde(rename = "use")]
+    pub path: PathBuf,
+    pub sha256: Option<String>,
+    pub config: Option<serde_json::Value>,
+    pub columns: Option<Vec<String>>,
+    #[serde(default)]
+    pub limits: Limits,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Limits {
+    #[serde(deserialize_with = "units::size")]
+    pub memory: usize,
+    #[serde(deserialize_with = "units::duration")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "units::size")]
+    pub output: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct SchemaPolicy {
+    pub evolution: Evolution,
+    pub on_break: OnBreak,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Evolution {
+    #[default]
+    Additive,
+    Frozen,
+    Rewrite,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnBreak {
+    #[default]
+    Block,
+    Reject,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Table {
+    pub path: PathBuf,
+    #[serde(default)]
+    pub mode: Mode,
+    #[serde(default)]
+    pub keys: Vec<String>,
+    #[serde(default)]
+    pub partition_by: Vec<String>,
+    #[serde(default)]
+    pub properties: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Append,
+    Upsert,
+    Scd2,
+    Replace,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Rejects {
+    pub path: PathBuf,
+    pub keep_payload: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Batching {
+    pub max_rows: NonZeroUsize,
+    #[serde(deserialize_with = "units::size")]
+    pub max_bytes: usize,
+    #[serde(deserialize_with = "units::duration")]
+    pub interval: Duration,
+    pub retries: u32,
+}
+
+impl Default for Source {
+    fn default() -> Self {
+        Self {
+            files: PathBuf::new(),
+            format: None,
+            csv: Csv::default(),
+            types: IndexMap::new(),
+            metadata: Vec::new(),
+            on_change: OnChange::default(),
+            settle: Duration::from_secs(2),
+        }
+    }
+}
+
+impl Default for Csv {
+    fn default() -> Self {
+        Self { delimiter: None, header: true, nulls: Vec::new() }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { memory: 512 << 20, timeout: Duration::from_secs(30), output: 128 << 20 }
+    }
+}
+
+impl Default for Rejects {
+    fn default() -> Self {
+        Self { path: PathBuf::new(), keep_payload: true }
+    }
+}
+
+impl Default for Batching {
+    fn default() -> Self {
+        const MAX_ROWS: NonZeroUsize = NonZeroUsize::new(1_000_000).unwrap();
+        Self {
+            max_rows: MAX_ROWS,
+            max_bytes: 256 << 20,
+            interval: Duration::from_secs(10),
+            retries: 3,
+        }
+    }
+}
+
+impl TryFrom<String> for DeclaredType {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        let data_type = alluvium_values::parse_type(&name).map_err(|error| error.to_string())?;
+        match crate::schema::without_untyped(&data_type) {
+            Some(typed) if typed == data_type => Ok(Self(alluvium_values::relaxed(&data_type))),
+            _ => Err(format!("`{name}` cannot be stored: Delta has no void and no empty struct")),
+        }
+    }
+}
+
+impl Metadata {
+    pub const ALL: [Self; 2] = [Self::SourceFile, Self::IngestedAt];
+
+    pub fn column(self) -> &'static str {
+        match self {
+            Self::SourceFile => "_source_file",
+            Self::IngestedAt => "_ingested_at",
+        }
+    }
+}

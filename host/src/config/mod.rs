@@ -1,0 +1,163 @@
+//! The dataset definition: parsed, validated, and its mistakes explained.
+
+mod dataset;
+mod expand;
+mod units;
+mod validate;
+
+use std::path::{Path, PathBuf};
+
+pub use dataset::*;
+use indexmap::IndexMap;
+use serde::Deserialize;
+
+use crate::error::{Error, Result};
+use crate::paths;
+
+#[derive(Debug)]
+pub struct Config {
+    pub datasets: Vec<Dataset>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Document {
+    datasets: IndexMap<String, Dataset>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = std::fs::read_to_string(path).map_err(|error| {
+            Error::Usage(format!(
+                "cannot read the config {}: {error}. Name one with -f, or start one with `alluvium init`",
+                path.display()
+            ))
+        })?;
+        let base = paths::resolved(&std::path::absolute(path)?.with_file_name(""));
+        Self::parse(&text, &base, |name| std::env::var(name).ok())
+            .map_err(|problem| Error::Usage(format!("{}: {problem}", path.display())))
+    }
+
+    /// Relative paths start at `base`.
+    fn parse(
+        text: &str,
+        base: &Path,
+        variable: impl Fn(&str) -> Option<String>,
+    ) -> Result<Self, String> {
+        let text = expand::expand(text.trim_start_matches('\u{feff}'), variable)?;
+        // No snippets: by now the text may hold secrets. Strict booleans keep `NO` a country.
+        let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
+        let document: Document =
+            serde_saphyr::from_str_with_options(&text, options).map_err(|error| explain(&error))?;
+        let complete = |(name, dataset): (String, Dataset)| {
+            dataset.completed(&name, base).map_err(|problem| format!("dataset `{name}`: {problem}"))
+        };
+        let datasets =
+            document.datasets.into_iter().map(complete).collect::<Result<Vec<_>, _>>()?;
+        validate::tables_are_distinct(&datasets)?;
+        Ok(Self { datasets })
+    }
+
+    pub fn dataset(&self, name: &str) -> Result<&Dataset> {
+        self.datasets.iter().find(|dataset| dataset.name == name).ok_or_else(|| {
+            let names: Vec<&str> =
+                self.datasets.iter().map(|dataset| dataset.name.as_str()).collect();
+            Error::Usage(format!("there is no dataset `{name}`. {}", suggest(name, &names)))
+        })
+    }
+
+    /// The named datasets, or all of them if none is named.
+    pub fn select(&self, names: &[String]) -> Result<Vec<&Dataset>> {
+        names.iter().try_for_each(|name| self.dataset(name).map(drop))?;
+        Ok(self.datasets.iter().filter(|d| names.is_empty() || names.contains(&d.name)).collect())
+    }
+}
+
+impl Dataset {
+    /// For commands that take a table's path: it has no source.
+    pub fn of_table(name: &str, path: PathBuf) -> Self {
+        let rejects = Rejects { path: validate::default_rejects_path(&path), ..Rejects::default() };
+        Self {
+            name: name.to_owned(),
+            table: Table { path, ..Table::default() },
+            rejects,
+            ..Self::default()
+        }
+    }
+
+    /// The dataset that `load` stands for. Its name is its table's path, which commands take too.
+    pub fn ad_hoc(source: Source, plugins: Vec<Plugin>, table: Table) -> Result<Self> {
+        let name = table.path.display().to_string();
+        let dataset = Self { source, plugins, table, ..Self::default() };
+        dataset.completed(&name, &paths::resolved(Path::new("."))).map_err(Error::Usage)
+    }
+}
+
+fn explain(error: &serde_saphyr::Error) -> String {
+    match error.without_snippet() {
+        serde_saphyr::Error::SerdeUnknownField { field, expected, location } => {
+            format!("line {}: unknown key `{field}`. {}", location.line(), suggest(field, expected))
+        }
+        other => other.render_with_formatter(&serde_saphyr::UserMessageFormatter),
+    }
+}
+
+fn suggest(wrong: &str, valid: &[&str]) -> String {
+    let Some(nearest) = valid.iter().min_by_key(|name| strsim::damerau_levenshtein(wrong, name))
+    else {
+        return "None is defined".into();
+    };
+    format!("Did you mean `{nearest}`? Valid here: {}", valid.join(", "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(more: &str) -> Result<Config, String> {
+        let text = format!("datasets:\n  orders:\n    table: {{ path: lake/o }}\n    {more}\n");
+        let variable = |name: &str| match name {
+            "ROWS" => Some("7".to_owned()),
+            "SECRET" => Some("a: \"b\" # c\n}".to_owned()),
+            _ => None,
+        };
+        Config::parse(&text, Path::new("/nowhere"), variable)
+    }
+
+    #[test]
+    fn variables_fill_values_and_cannot_change_the_structure() {
+        let config = parse(
+            "source: { files: \"${DIR:-in}/x\" } # ${UNSET}\n    batch: { max_rows: ${ROWS} }\n    \
+             plugins: [{ use: p.wasm, config: { key: ${SECRET}, n: '${ROWS}', country: NO, price: $${ROWS} } }]",
+        );
+        let dataset = &config.unwrap().datasets[0];
+        assert_eq!(dataset.batch.max_rows.get(), 7);
+        assert_eq!(dataset.source.files, Path::new("/nowhere/in/x"));
+        assert_eq!(dataset.rejects.path, Path::new("/nowhere/lake/o_rejects"));
+        let expected = serde_json::json!({"key": "a: \"b\" # c\n}", "n": "7", "country": "NO", "price": "${ROWS}"});
+        assert_eq!(dataset.plugins[0].config, Some(expected));
+    }
+
+    #[test]
+    fn mistakes_are_explained() {
+        for (text, expected) in [
+            ("source: { flies: in }", "line 4: unknown key `flies`. Did you mean `files`?"),
+            ("source: { files: ${UNSET} }", "line 4: the environment variable UNSET is not set"),
+            ("source: { files: in, types: { a: lng } }", "`lng` is not a type"),
+            ("source: { files: in, types: { a: int, A: int } }", "`source.types` names `A` twice"),
+            ("source: { files: in, metadata: [_file] }", "_source_file"),
+            ("source: { files: in, csv: { delimiter: ab } }", "one ASCII character"),
+            ("source: { files: 's3://bucket/in' }", "only local paths"),
+            ("source: { files: in }\n    batch: { max_bytes: lots }", "`lots` is not a size"),
+            ("source: { files: in }\n    batch: { interval: 10 }", "such as 30s"),
+            ("source: { files: in }\n    rejects: { path: lake/o }", "share the path"),
+            (
+                "source: { files: in }\n    plugins: [{ use: p.wasm, sha256: abc }]",
+                "64 hexadecimal",
+            ),
+        ] {
+            let message = parse(text).unwrap_err();
+            assert!(message.contains(expected), "{text}: {message}");
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Checks that span more than one key, and paths made absolute.
+
+use std::path::{Path, PathBuf};
+
+use alluvium_values::same_name;
+
+use super::{Dataset, Mode};
+use crate::paths;
+
+impl Dataset {
+    pub(super) fn completed(mut self, name: &str, base: &Path) -> Result<Self, String> {
+        self.name = name.to_owned();
+        self.base = base.to_owned();
+        self.source.files = local_path("source.files", &self.source.files, base)?;
+        self.table.path = local_path("table.path", &self.table.path, base)?;
+        self.rejects.path = if self.rejects.path == Path::new("") {
+            default_rejects_path(&self.table.path)
+        } else {
+            local_path("rejects.path", &self.rejects.path, base)?
+        };
+        for plugin in &mut self.plugins {
+            plugin.path = local_path("use", &plugin.path, base)?;
+            if plugin
+                .sha256
+                .as_ref()
+                .is_some_and(|pin| hex::decode(pin).map_or(true, |b| b.len() != 32))
+            {
+                return Err(
+                    "`sha256` is 64 hexadecimal digits, as `alluvium plugin inspect` shows".into(),
+                );
+            }
+        }
+        distinct("source.types", self.source.types.keys().map(String::as_str))?;
+        distinct("source.metadata", self.source.metadata.iter().map(|metadata| metadata.column()))?;
+        distinct("derive", self.derive.keys().map(String::as_str))?;
+        distinct("table.partition_by", self.table.partition_by.iter().map(String::as_str))?;
+        if self.table.mode == Mode::Append && !self.table.keys.is_empty() {
+            return Err(
+                "`table.keys` has no effect with `mode: append`, which keeps every row".into()
+            );
+        }
+        crate::table::check_properties(&self.table.properties)?;
+        Ok(self)
+    }
+}
+
+pub fn default_rejects_path(table: &Path) -> PathBuf {
+    let mut path = table.as_os_str().to_owned();
+    path.push("_rejects");
+    path.into()
+}
+
+/// A table remembers one source schema and one chain, so it has one dataset. Rejects tables can be
+/// shared: each of their rows names its table.
+pub fn tables_are_distinct(datasets: &[Dataset]) -> Result<(), String> {
+    for (index, dataset) in datasets.iter().enumerate() {
+        let (name, path) = (&dataset.name, &dataset.table.path);
+        if let Some(other) = datasets[..index].iter().find(|other| &other.table.path == path) {
+            return Err(format!(
+                "datasets `{}` and `{name}` share the path {}. Give each its own table",
+                other.name,
+                paths::shown(path)
+            ));
+        }
+        if let Some(other) = datasets.iter().find(|other| &other.rejects.path == path) {
+            return Err(format!(
+                "the table of `{name}` and the rejects of `{}` share the path {}. Set another `rejects.path`",
+                other.name,
+                paths::shown(path)
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn local_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
+    let text = path.to_string_lossy();
+    if text.is_empty() {
+        return Err(format!("`{key}` is missing"));
+    }
+    if !text.contains("://") {
+        return Ok(paths::resolved(&base.join(path)));
+    }
+    let file = url::Url::parse(&text).ok().filter(|url| url.scheme() == "file");
+    match file.and_then(|url| url.to_file_path().ok()) {
+        Some(path) => Ok(paths::resolved(&path)),
+        None => {
+            Err(format!("`{key}` is a URL, but this release reads and writes only local paths"))
+        }
+    }
+}
+
+fn distinct<'a>(key: &str, names: impl Iterator<Item = &'a str>) -> Result<(), String> {
+    let names: Vec<&str> = names.collect();
+    let repeats =
+        |&(index, name): &(usize, &&str)| names[..index].iter().any(|n| same_name(n, name));
+    match names.iter().enumerate().find(repeats) {
+        Some((_, name)) => {
+            Err(format!("`{key}` names `{name}` twice. Names match without regard to case"))
+        }
+        None => Ok(()),
+    }
+}

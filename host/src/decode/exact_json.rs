@@ -1,0 +1,51 @@
+//! Writing rows as JSON without losing the floats that JSON has no number for.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::FieldRef;
+use arrow::error::ArrowError;
+use arrow::json::writer::{
+    Encoder, EncoderFactory, EncoderOptions, LineDelimited, NullableEncoder, WriterBuilder,
+};
+
+/// One object a line, with every column.
+pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+    let builder =
+        WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
+    let mut writer = builder.build::<_, LineDelimited>(Vec::new());
+    writer.write(rows)?;
+    Ok(writer.into_inner())
+}
+
+/// Arrow writes NaN and the infinities as null. This writes them as strings, as Spark does.
+#[derive(Debug)]
+struct ExactJson;
+
+struct Floats<'a>(&'a dyn Array);
+
+impl EncoderFactory for ExactJson {
+    fn make_default_encoder<'a>(
+        &self,
+        _: &'a FieldRef,
+        array: &'a dyn Array,
+        _: &'a EncoderOptions,
+    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
+        use arrow::datatypes::DataType::{Float32, Float64};
+        let is_float = matches!(array.data_type(), Float32 | Float64);
+        Ok(is_float.then(|| NullableEncoder::new(Box::new(Floats(array)), array.nulls().cloned())))
+    }
+}
+
+impl Encoder for Floats<'_> {
+    fn encode(&mut self, row: usize, out: &mut Vec<u8>) {
+        let text = alluvium_values::render(self.0, row);
+        out.extend_from_slice(match text.as_deref() {
+            None => b"null",
+            Some("NaN") => b"\"NaN\"",
+            Some("inf") => b"\"Infinity\"",
+            Some("-inf") => b"\"-Infinity\"",
+            Some(number) => number.as_bytes(),
+        });
+    }
+}

@@ -1,0 +1,148 @@
+//! Any Arrow type into the Delta type that holds its values.
+
+use std::sync::Arc;
+
+use alluvium_values::{MAX_DEPTH, list_of, map_of, same_name, timestamp, timestamp_ntz};
+use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StructArray};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{
+    DataType, Date64Type, Field, Fields, Int64Type, TimeUnit, TimestampMicrosecondType,
+};
+use arrow::error::ArrowError;
+
+use crate::batch::rows_of;
+
+type Result<T> = std::result::Result<T, ArrowError>;
+
+/// Every value stays as it is, but for timestamps finer than a microsecond.
+pub fn normalize(rows: &RecordBatch) -> Result<RecordBatch> {
+    children(rows.schema_ref().fields(), rows.columns(), rows.num_rows(), 1)
+}
+
+fn children(
+    fields: &Fields,
+    columns: &[ArrayRef],
+    rows: usize,
+    depth: usize,
+) -> Result<RecordBatch> {
+    let column = |(index, (field, column)): (usize, (&Arc<Field>, _))| {
+        let name = field.name();
+        let problem = |problem: &dyn std::fmt::Display| {
+            ArrowError::SchemaError(format!("column `{name}`: {problem}"))
+        };
+        if name.is_empty() || fields[..index].iter().any(|other| same_name(other.name(), name)) {
+            return Err(problem(&"each column needs a name of its own, without regard to case"));
+        }
+        Ok((name.clone(), array(column, depth).map_err(|error| problem(&error))?))
+    };
+    rows_of(fields.iter().zip(columns).enumerate().map(column).collect::<Result<Vec<_>>>()?, rows)
+}
+
+fn array(values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
+    use DataType::*;
+    if depth > MAX_DEPTH {
+        return Err(ArrowError::SchemaError(format!("it nests deeper than {MAX_DEPTH} levels")));
+    }
+    let cast = |to: &DataType| {
+        cast_with_options(values, to, &CastOptions { safe: false, ..Default::default() })
+    };
+    match values.data_type() {
+        Null | Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 | Utf8 | Binary
+        | Date32 => Ok(values.clone()),
+        UInt8 => cast(&Int16),
+        UInt16 => cast(&Int32),
+        UInt32 => cast(&Int64),
+        UInt64 => cast(&Decimal128(20, 0)),
+        Float16 => cast(&Float32),
+        LargeUtf8 | Utf8View => cast(&Utf8),
+        LargeBinary | BinaryView | FixedSizeBinary(_) => cast(&Binary),
+        &(Decimal32(precision, scale)
+        | Decimal64(precision, scale)
+        | Decimal128(precision, scale)
+        | Decimal256(precision, scale)) => {
+            let digits = i16::from(precision) - i16::from(scale.min(0));
+            cast(&if digits <= 38 { Decimal128(digits as u8, scale.max(0)) } else { Utf8 })
+        }
+        Date64
+            if values
+                .as_primitive::<Date64Type>()
+                .iter()
+                .flatten()
+                .all(|ms| ms % 86_400_000 == 0) =>
+        {
+            cast(&Date32)
+        }
+        Date64 => micros(&cast(&Int64)?, TimeUnit::Millisecond, timestamp_ntz()),
+        Timestamp(unit, zone) => micros(
+            &cast(&Int64)?,
+            *unit,
+            if zone.is_some() { timestamp() } else { timestamp_ntz() },
+        ),
+        // Delta has no such types, and a bare number would lose its unit.
+        Time32(_) | Time64(_) | Duration(_) | Interval(_) => cast(&Utf8),
+        Dictionary(_, inner) => array(&cast(inner)?, depth),
+        RunEndEncoded(_, inner) => array(&cast(inner.data_type())?, depth),
+        LargeList(element)
+        | ListView(element)
+        | LargeListView(element)
+        | FixedSizeList(element, _) => {
+            array(&cast(&list_of(element.data_type().clone(), true))?, depth)
+        }
+        List(_) => {
+            let list = values.as_list::<i32>();
+            let elements = array(list.values(), depth + 1)?;
+            let element = Field::new("element", elements.data_type().clone(), true).into();
+            Ok(Arc::new(ListArray::try_new(
+                element,
+                list.offsets().clone(),
+                elements,
+                list.nulls().cloned(),
+            )?))
+        }
+        Struct(fields) => {
+            let inner = children(fields, values.as_struct().columns(), values.len(), depth + 1)?;
+            let (fields, columns, _) = StructArray::from(inner).into_parts();
+            Ok(Arc::new(StructArray::try_new_with_length(
+                fields,
+                columns,
+                values.nulls().cloned(),
+                values.len(),
+            )?))
+        }
+        Map(..) => map(values.as_map(), depth + 1),
+        other @ Union(..) => Err(ArrowError::SchemaError(format!("Delta has no type for {other}"))),
+    }
+}
+
+fn map(map: &MapArray, depth: usize) -> Result<ArrayRef> {
+    let (keys, values) = (array(map.keys(), depth)?, array(map.values(), depth)?);
+    if let DataType::Map(entry, _) =
+        map_of(keys.data_type().clone(), values.data_type().clone(), true)
+        && let DataType::Struct(parts) = entry.data_type()
+    {
+        let entries = StructArray::try_new(parts.clone(), vec![keys, values], None)?;
+        return Ok(Arc::new(MapArray::try_new(
+            entry,
+            map.offsets().clone(),
+            entries,
+            map.nulls().cloned(),
+            false,
+        )?));
+    }
+    Err(ArrowError::SchemaError("the map has no key and value".into()))
+}
+
+fn micros(ticks: &ArrayRef, unit: TimeUnit, to: DataType) -> Result<ArrayRef> {
+    let convert = |ticks: i64| match unit {
+        TimeUnit::Second => ticks.checked_mul(1_000_000),
+        TimeUnit::Millisecond => ticks.checked_mul(1_000),
+        TimeUnit::Microsecond => Some(ticks),
+        TimeUnit::Nanosecond => Some(ticks.div_euclid(1_000)),
+    };
+    let micros =
+        ticks.as_primitive::<Int64Type>().try_unary::<_, TimestampMicrosecondType, _>(|ticks| {
+            convert(ticks)
+                .ok_or_else(|| ArrowError::CastError("a timestamp is beyond Delta's range".into()))
+        })?;
+    Ok(Arc::new(micros.with_data_type(to)))
+}

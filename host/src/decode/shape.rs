@@ -1,0 +1,182 @@
+//! The source schema: each column's type, and how free that type is to change.
+
+use alluvium_values::{list_of, map_of, map_parts, parse_type, same_name, type_name};
+use arrow::datatypes::{DataType, Field};
+use serde::{Deserialize, Serialize};
+
+/// Stored with the table, so that a plugin sees the same types in every batch and every run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SourceSchema {
+    pub(super) columns: Vec<Column>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub shape: Shape,
+    /// Not stored: what was stored is settled, and what is declared is read from the config.
+    #[serde(skip)]
+    pub rule: Rule,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Shape {
+    /// Only nulls so far.
+    Unknown,
+    /// Values of several kinds, each kept as its text.
+    Mixed,
+    Scalar(#[serde(with = "by_name")] DataType),
+    Struct(Vec<Column>),
+    List(Box<Column>),
+    Map(#[serde(with = "by_name")] DataType, Box<Column>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Rule {
+    /// Inferred and not committed yet: it widens freely.
+    Open,
+    /// Committed: it widens too, but that is a drift, for the schema gate to judge.
+    #[default]
+    Settled,
+    /// From `source.types`: values are converted to it, or their records rejected.
+    Declared,
+}
+
+impl SourceSchema {
+    /// As it is after a commit.
+    pub fn settled(&self) -> Self {
+        let mut settled = self.clone();
+        settled.columns.iter_mut().for_each(Column::settle);
+        settled
+    }
+
+    /// Whether rows that were decoded with this schema would be stored otherwise with `next`, and
+    /// must be decoded again if they are to share a commit with it.
+    pub fn is_outdated_by(&self, next: &Self) -> bool {
+        self.columns.iter().zip(&next.columns).any(|(old, new)| old.is_outdated_by(new))
+    }
+
+    pub(super) fn apply(&mut self, templates: &[Column]) {
+        for column in &mut self.columns {
+            let Some(template) = find(templates, &column.name) else { continue };
+            if template.rule == Rule::Declared || column.shape == Shape::Unknown {
+                column.take_on(template);
+            }
+        }
+    }
+}
+
+impl Column {
+    pub fn new(name: &str, data_type: &DataType, rule: Rule) -> Self {
+        let inner = |field: &Field| Box::new(Self::new("", field.data_type(), rule));
+        let shape = match (data_type, map_parts(data_type)) {
+            (_, Some((key, value))) => Shape::Map(key.data_type().clone(), inner(value)),
+            (DataType::Null, _) => Shape::Unknown,
+            (DataType::List(element), _) => Shape::List(inner(element)),
+            (DataType::Struct(fields), _) => Shape::Struct(
+                fields.iter().map(|f| Self::new(f.name(), f.data_type(), rule)).collect(),
+            ),
+            (DataType::Utf8, _) if rule == Rule::Declared => Shape::Mixed,
+            (scalar, _) => Shape::Scalar(scalar.clone()),
+        };
+        Self { name: name.to_owned(), shape, rule }
+    }
+
+    /// A column that the input shows for the first time. It keeps the input's spelling.
+    pub fn first_seen(name: &str, templates: &[Self]) -> Self {
+        match find(templates, name) {
+            Some(template) => Self { name: name.to_owned(), ..template.clone() },
+            None => Self::new(name, &DataType::Null, Rule::Open),
+        }
+    }
+
+    pub fn data_type(&self) -> DataType {
+        match &self.shape {
+            Shape::Unknown => DataType::Null,
+            Shape::Mixed => DataType::Utf8,
+            Shape::Scalar(data_type) => data_type.clone(),
+            Shape::Struct(children) => DataType::Struct(children.iter().map(Self::field).collect()),
+            Shape::List(element) => list_of(element.data_type(), true),
+            Shape::Map(key, value) => map_of(key.clone(), value.data_type(), true),
+        }
+    }
+
+    pub fn field(&self) -> Field {
+        Field::new(&self.name, self.data_type(), true)
+    }
+
+    fn settle(&mut self) {
+        self.rule = Rule::Settled;
+        match &mut self.shape {
+            Shape::Struct(children) => children.iter_mut().for_each(Self::settle),
+            Shape::List(inner) | Shape::Map(_, inner) => inner.settle(),
+            _ => {}
+        }
+    }
+
+    /// A declared struct need not list every field: the others keep what was inferred.
+    fn take_on(&mut self, template: &Self) {
+        self.rule = template.rule;
+        match (&mut self.shape, &template.shape) {
+            (Shape::List(element), Shape::List(wanted)) => element.take_on(wanted),
+            (Shape::Struct(children), Shape::Struct(wanted)) => {
+                for wanted in wanted {
+                    match children.iter_mut().find(|child| same_name(&child.name, &wanted.name)) {
+                        Some(child) => child.take_on(wanted),
+                        None => children.push(wanted.clone()),
+                    }
+                }
+            }
+            (shape, wanted) => *shape = wanted.clone(),
+        }
+    }
+
+    fn is_outdated_by(&self, next: &Self) -> bool {
+        // `[]` and `{}` are stored as null until the column has a type.
+        let is_untyped =
+            |column: &Self| crate::schema::without_untyped(&column.data_type()).is_none();
+        match (&self.shape, &next.shape) {
+            (Shape::Unknown, _) => false,
+            (old, new) if old == new => false,
+            (Shape::List(_) | Shape::Struct(_), _) if is_untyped(self) && !is_untyped(next) => true,
+            (Shape::List(old), Shape::List(new)) | (Shape::Map(_, old), Shape::Map(_, new)) => {
+                old.is_outdated_by(new)
+            }
+            (Shape::Struct(old), Shape::Struct(new)) => {
+                old.iter().zip(new).any(|(old, new)| old.is_outdated_by(new))
+            }
+            // Only a widening counts. Types that replace each other would restart without end.
+            (_, Shape::Mixed) | (Shape::Scalar(_), Shape::Scalar(_)) => self.rule == Rule::Open,
+            _ => false,
+        }
+    }
+}
+
+pub(super) fn find<'a>(columns: &'a [Column], name: &str) -> Option<&'a Column> {
+    columns.iter().find(|column| same_name(&column.name, name))
+}
+
+/// The declared columns that the input has not shown. They are there all the same, as nulls.
+pub(super) fn unseen<'a>(templates: &'a [Column], seen: &[Column]) -> Vec<&'a Column> {
+    templates.iter().filter(|t| t.rule == Rule::Declared && find(seen, &t.name).is_none()).collect()
+}
+
+mod by_name {
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    pub fn serialize<S: Serializer>(
+        data_type: &DataType,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&type_name(data_type))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<DataType, D::Error> {
+        parse_type(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}

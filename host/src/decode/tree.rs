@@ -1,0 +1,403 @@
+//! The column builders that JSON and CSV records are written into, one value at a time.
+//!
+//! A builder that meets a value of another type changes its type and forgets its rows. The pass
+//! goes on, to find the other changes, and is then made again with the new schema.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use alluvium_values::{Misfit, ScalarBuilder, child_path};
+use arrow::array::{ArrayRef, ListArray, MapArray, NullArray, NullBufferBuilder, StructArray};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::{DataType, Field};
+use base64::Engine;
+
+use super::infer::Token;
+use super::shape::{self, Column, Rule, Shape};
+use super::{Drift, Parsed, SourceSchema, Task};
+use crate::batch::{Rejection, Stage, rows_of};
+use crate::error::{Error, Result};
+use crate::record::Records;
+
+/// Far more than any real table has. Past it, the keys of an object are most likely data.
+const MAX_COLUMNS: usize = 10_000;
+
+pub struct Node {
+    name: String,
+    pub path: String,
+    rule: Rule,
+    pub values: Values,
+}
+
+pub enum Values {
+    Unknown(usize),
+    Mixed(ScalarBuilder),
+    Scalar(ScalarBuilder),
+    Struct(Fields, NullBufferBuilder),
+    List(Box<Node>, Lists),
+    Map(ScalarBuilder, Box<Node>, Lists),
+}
+
+#[derive(Default)]
+pub struct Fields {
+    pub nodes: Vec<Node>,
+    /// By lower-case name.
+    index: AHashMap<String, usize>,
+}
+
+pub struct Lists {
+    offsets: Vec<i32>,
+    validity: NullBufferBuilder,
+}
+
+/// What is learned during one pass over a chunk.
+pub struct Pass<'a> {
+    task: &'a Task<'a>,
+    record: u32,
+    columns: usize,
+    /// The record at hand changed the schema.
+    changed: bool,
+    /// A builder forgot its rows.
+    forgot: bool,
+    drifts: Vec<Drift>,
+}
+
+/// Why a record was not written.
+pub enum Refusal {
+    Record(Rejection),
+    Chunk(Error),
+}
+
+/// Writes each record with `write`, until a pass needs no change of type.
+pub fn build(
+    task: &Task,
+    records: &Records,
+    mut write: impl FnMut(&mut Fields, usize, &[u8], &mut Pass) -> Result<(), Refusal>,
+) -> Result<Parsed> {
+    let mut columns = task.schema.columns.clone();
+    let (mut rejected, mut drifts) = (BTreeMap::new(), Vec::new());
+    loop {
+        let mut pass = Pass { task, record: 0, columns: 0, changed: false, forgot: false, drifts };
+        let mut root = Fields::new(&columns, "", &mut pass.columns)?;
+        let (mut rows, mut misled) = (0, false);
+        for (record, bytes) in (0..).zip(records.iter()) {
+            if rejected.contains_key(&record) {
+                continue;
+            }
+            (pass.record, pass.changed) = (record, false);
+            match write(&mut root, rows, bytes, &mut pass) {
+                Ok(()) => rows += 1,
+                Err(Refusal::Chunk(error)) => return Err(error),
+                Err(Refusal::Record(rejection)) => {
+                    rejected.insert(record, rejection);
+                    root.nodes.iter_mut().for_each(|node| node.truncate(rows));
+                    misled |= pass.changed;
+                }
+            }
+        }
+        // A rejected record must leave no trace in the schema.
+        if misled {
+            (columns, drifts) = (task.schema.columns.clone(), Vec::new());
+            continue;
+        }
+        (columns, drifts) = (root.columns(), pass.drifts);
+        if pass.forgot {
+            continue;
+        }
+        for column in shape::unseen(task.templates, &columns) {
+            root.add(column, "", &mut pass.columns)?;
+        }
+        let schema = SourceSchema { columns: root.columns() };
+        let rows = rows_of(root.finish(rows)?, rows)?;
+        return Ok(Parsed { rows, rejected, schema, drifts, absent: Vec::new() });
+    }
+}
+
+impl Refusal {
+    pub fn malformed(reason: impl Into<String>) -> Self {
+        Self::Record(Rejection { stage: Stage::Decode, reason: reason.into() })
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Chunk(error)
+    }
+}
+
+impl Fields {
+    fn new(columns: &[Column], parent: &str, count: &mut usize) -> Result<Self> {
+        let mut fields = Self::default();
+        columns.iter().try_for_each(|column| fields.add(column, parent, count))?;
+        Ok(fields)
+    }
+
+    /// The index of a field, which is added if it is new. Keys mostly come in the same order, so
+    /// the one at `expected` is tried first.
+    pub fn find(
+        &mut self,
+        name: &str,
+        expected: usize,
+        parent: &str,
+        pass: &mut Pass,
+    ) -> Result<usize> {
+        if self.nodes.get(expected).is_some_and(|node| node.name == name) {
+            return Ok(expected);
+        }
+        if let Some(&index) = self.index.get(name).or_else(|| self.index.get(&name.to_lowercase()))
+        {
+            return Ok(index);
+        }
+        let templates = if parent.is_empty() { pass.task.templates } else { &[] };
+        self.add(&Column::first_seen(name, templates), parent, &mut pass.columns)?;
+        pass.changed = true;
+        Ok(self.nodes.len() - 1)
+    }
+
+    fn add(&mut self, column: &Column, parent: &str, count: &mut usize) -> Result<()> {
+        *count += 1;
+        if *count > MAX_COLUMNS {
+            let advice = match parent {
+                "" => "Put such keys under one field, and declare it as a map".to_owned(),
+                _ => format!("Declare `{parent}` as \"map<string,string>\" in `source.types`"),
+            };
+            return Err(Error::Failed(format!(
+                "they have more than {MAX_COLUMNS} different fields, so their keys look like data. {advice}"
+            )));
+        }
+        self.index.insert(column.name.to_lowercase(), self.nodes.len());
+        self.nodes.push(Node::new(column, child_path(parent, &column.name), count)?);
+        Ok(())
+    }
+
+    fn columns(&self) -> Vec<Column> {
+        self.nodes.iter().map(Node::column).collect()
+    }
+
+    fn finish(self, rows: usize) -> Result<Vec<(String, ArrayRef)>> {
+        self.nodes.into_iter().map(|node| Ok((node.name.clone(), node.finish(rows)?))).collect()
+    }
+}
+
+impl Lists {
+    fn new() -> Self {
+        Self { offsets: vec![0], validity: NullBufferBuilder::new(0) }
+    }
+
+    /// Where the next list's elements start.
+    pub fn end(&self) -> usize {
+        self.offsets.last().map_or(0, |&end| end as usize)
+    }
+
+    pub fn push(&mut self, end: usize) -> Result<()> {
+        let end =
+            i32::try_from(end).map_err(|_| Error::Failed("their lists are too long".into()))?;
+        self.offsets.push(end);
+        self.validity.append_non_null();
+        Ok(())
+    }
+
+    fn resize(&mut self, rows: usize) {
+        self.offsets.resize(rows + 1, self.offsets[rows.min(self.offsets.len() - 1)]);
+        resize(&mut self.validity, rows);
+    }
+}
+
+fn resize(validity: &mut NullBufferBuilder, rows: usize) {
+    match rows.checked_sub(validity.len()) {
+        Some(missing) => validity.append_n_nulls(missing),
+        None => validity.truncate(rows),
+    }
+}
+
+impl Node {
+    fn new(column: &Column, path: String, count: &mut usize) -> Result<Self> {
+        let mut inner = |column| Self::new(column, path.clone(), count).map(Box::new);
+        let values = match &column.shape {
+            Shape::Unknown => Values::Unknown(0),
+            Shape::Mixed => Values::Mixed(ScalarBuilder::new(&DataType::Utf8)?),
+            Shape::Scalar(data_type) => Values::Scalar(ScalarBuilder::new(data_type)?),
+            Shape::List(element) => Values::List(inner(element)?, Lists::new()),
+            Shape::Map(key, value) => {
+                Values::Map(ScalarBuilder::new(key)?, inner(value)?, Lists::new())
+            }
+            Shape::Struct(children) => {
+                Values::Struct(Fields::new(children, &path, count)?, NullBufferBuilder::new(0))
+            }
+        };
+        Ok(Self { name: column.name.clone(), path, rule: column.rule, values })
+    }
+
+    /// How many rows are written. A field that a record lacks is filled in later, with nulls.
+    pub fn rows(&self) -> usize {
+        match &self.values {
+            Values::Unknown(rows) => *rows,
+            Values::Mixed(builder) | Values::Scalar(builder) => builder.rows(),
+            Values::Struct(_, validity) => validity.len(),
+            Values::List(_, lists) | Values::Map(_, _, lists) => lists.validity.len(),
+        }
+    }
+
+    /// Adds nulls, or drops rows of this node alone, until there are `rows`.
+    pub fn resize(&mut self, rows: usize) {
+        if self.rows() == rows {
+            return;
+        }
+        match &mut self.values {
+            Values::Unknown(count) => *count = rows,
+            Values::Mixed(builder) | Values::Scalar(builder) => builder.resize(rows),
+            Values::Struct(_, validity) => resize(validity, rows),
+            Values::List(_, lists) | Values::Map(_, _, lists) => lists.resize(rows),
+        }
+    }
+
+    /// Writes the next row's value, widening the column as far as the value needs.
+    pub fn push(&mut self, token: Token, pass: &mut Pass) -> Result<(), Refusal> {
+        let text = token.text();
+        loop {
+            let wider = match &mut self.values {
+                Values::Mixed(builder) => return push_text(builder, text),
+                Values::Scalar(builder) => {
+                    if token.suits(builder.data_type(), self.rule) && push_token(builder, token) {
+                        return Ok(());
+                    }
+                    token.wider_than(builder.data_type())
+                }
+                Values::Unknown(_) => token.own_type(),
+                _ => None,
+            };
+            let is_csv_text = matches!((token, &self.values), (Token::CsvField(_), Values::Scalar(b)) if b.data_type() != &DataType::Utf8);
+            let as_text = if is_csv_text { Shape::Scalar(DataType::Utf8) } else { Shape::Mixed };
+            let found = token.own_type().unwrap_or(DataType::Utf8);
+            self.change(wider.map_or(as_text, Shape::Scalar), found, Some(text), pass)?;
+        }
+    }
+
+    /// Gives the column another type for a value of the type `found`, or refuses the record.
+    pub fn change(
+        &mut self,
+        shape: Shape,
+        found: DataType,
+        value: Option<&str>,
+        pass: &mut Pass,
+    ) -> Result<(), Refusal> {
+        let (path, from, value) =
+            (self.path.clone(), self.column().data_type(), value.map(str::to_owned));
+        let refuse = |stage| {
+            let misfit = Misfit {
+                row: 0,
+                path: path.clone(),
+                found: found.clone(),
+                expected: from.clone(),
+                value: value.clone(),
+            };
+            Err(Refusal::Record(Rejection { stage, reason: misfit.to_string() }))
+        };
+        let rule = match self.rule {
+            _ if from.is_null() => Rule::Open,
+            Rule::Declared => return refuse(Stage::Decode),
+            Rule::Settled if pass.task.pinned.contains(&path) => return refuse(Stage::Schema),
+            rule => rule,
+        };
+        pass.changed = true;
+        pass.forgot |= !from.is_null();
+        if rule == Rule::Settled && !pass.drifts.iter().any(|drift| drift.path == path) {
+            pass.drifts.push(Drift { path: path.clone(), record: pass.record, from, found, value });
+        }
+        let rows = self.rows();
+        *self =
+            Self::new(&Column { name: self.name.clone(), shape, rule }, path, &mut pass.columns)?;
+        self.resize(rows);
+        Ok(())
+    }
+
+    /// Undoes everything from row `rows` on, at every depth.
+    fn truncate(&mut self, rows: usize) {
+        self.resize(rows.min(self.rows()));
+        match &mut self.values {
+            Values::Struct(fields, _) => {
+                fields.nodes.iter_mut().for_each(|node| node.truncate(rows))
+            }
+            Values::List(element, lists) => element.truncate(lists.end()),
+            Values::Map(keys, value, lists) => {
+                keys.resize(lists.end());
+                value.truncate(lists.end());
+            }
+            _ => {}
+        }
+    }
+
+    fn column(&self) -> Column {
+        let shape = match &self.values {
+            Values::Unknown(_) => Shape::Unknown,
+            Values::Mixed(_) => Shape::Mixed,
+            Values::Scalar(builder) => Shape::Scalar(builder.data_type().clone()),
+            Values::Struct(fields, _) => Shape::Struct(fields.columns()),
+            Values::List(element, _) => Shape::List(Box::new(element.column())),
+            Values::Map(keys, value, _) => {
+                Shape::Map(keys.data_type().clone(), Box::new(value.column()))
+            }
+        };
+        Column { name: self.name.clone(), shape, rule: self.rule }
+    }
+
+    fn finish(mut self, rows: usize) -> Result<ArrayRef> {
+        self.resize(rows);
+        let field = |name: &str, array: &ArrayRef, nullable| {
+            Field::new(name, array.data_type().clone(), nullable)
+        };
+        Ok(match self.values {
+            Values::Unknown(_) => Arc::new(NullArray::new(rows)),
+            Values::Mixed(builder) | Values::Scalar(builder) => builder.finish()?,
+            Values::Struct(fields, mut validity) => {
+                let (fields, columns, _) =
+                    StructArray::from(rows_of(fields.finish(rows)?, rows)?).into_parts();
+                Arc::new(StructArray::try_new_with_length(
+                    fields,
+                    columns,
+                    validity.finish(),
+                    rows,
+                )?)
+            }
+            Values::List(element, mut lists) => {
+                let elements = element.finish(lists.end())?;
+                let element = field("element", &elements, true).into();
+                let offsets = OffsetBuffer::new(lists.offsets.into());
+                Arc::new(ListArray::try_new(element, offsets, elements, lists.validity.finish())?)
+            }
+            Values::Map(keys, value, mut lists) => {
+                let (keys, values) = (keys.finish()?, value.finish(lists.end())?);
+                let parts = vec![field("key", &keys, false), field("value", &values, true)];
+                let entries = StructArray::try_new(parts.clone().into(), vec![keys, values], None)?;
+                let entry = Field::new_struct("key_value", parts, false).into();
+                let offsets = OffsetBuffer::new(lists.offsets.into());
+                Arc::new(MapArray::try_new(
+                    entry,
+                    offsets,
+                    entries,
+                    lists.validity.finish(),
+                    false,
+                )?)
+            }
+        })
+    }
+}
+
+pub fn push_text(builder: &mut ScalarBuilder, text: &str) -> Result<(), Refusal> {
+    if builder.push_text(text) {
+        return Ok(());
+    }
+    let data_type = alluvium_values::type_name(builder.data_type());
+    Err(Refusal::malformed(format!("{text:?} does not fit the type {data_type}")))
+}
+
+fn push_token(builder: &mut ScalarBuilder, token: Token) -> bool {
+    match (token, builder.data_type()) {
+        // JSON has no bytes; by convention they are written in base64.
+        (Token::JsonString(text), DataType::Binary) => base64::engine::general_purpose::STANDARD
+            .decode(text)
+            .is_ok_and(|bytes| builder.push_bytes(&bytes)),
+        _ => builder.push_text(token.text()),
+    }
+}

@@ -1,0 +1,74 @@
+//! What can go wrong, sorted by what the user or the retry loop does about it.
+
+use std::path::{Path, PathBuf};
+
+use crate::plugin::PluginError;
+use crate::schema::Block;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The command line or the config is wrong.
+    #[error("{0}")]
+    Usage(String),
+    /// The schema gate stopped a batch.
+    #[error("{0}")]
+    Blocked(Box<Block>),
+    /// A table's storage failed, which may pass.
+    #[error("{}: {cause}", crate::paths::shown(path))]
+    Storage { path: PathBuf, cause: Box<dyn std::error::Error + Send + Sync> },
+    #[error(transparent)]
+    Plugin(#[from] Box<PluginError>),
+    #[error(transparent)]
+    Arrow(#[from] arrow::error::ArrowError),
+    #[error(transparent)]
+    Parquet(#[from] parquet::errors::ParquetError),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    /// The work cannot be done as asked; the text says why and what to do.
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Error {
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Usage(_) => 2,
+            Self::Blocked(_) => 3,
+            _ => 1,
+        }
+    }
+
+    pub fn storage(
+        path: &Path,
+        cause: impl Into<Box<dyn std::error::Error + Send + Sync>>,
+    ) -> Self {
+        Self::Storage { path: path.to_owned(), cause: cause.into() }
+    }
+}
+
+/// Runs a library that panics on some corrupt input, and turns the panic into its message.
+pub fn contain_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    let outer = CONTAINED.replace(true);
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    CONTAINED.set(outer);
+    result.map_err(|panic| match panic.downcast::<String>() {
+        Ok(message) => *message,
+        Err(panic) => panic.downcast_ref::<&str>().copied().unwrap_or("no reason given").to_owned(),
+    })
+}
+
+/// Keeps the panics that [`contain_panic`] reports from being printed as crashes too.
+pub fn quieten_contained_panics() {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !CONTAINED.get() {
+            print(panic);
+        }
+    }));
+}
+
+thread_local! {
+    static CONTAINED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}

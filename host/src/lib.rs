@@ -1,0 +1,20 @@
+//! Alluvium takes records into Arrow, passes them through a chain of WebAssembly plugins, and
+//! commits them to Delta Lake exactly once. `pipeline` is the place to start reading.
+
+mod batch;
+mod cli;
+mod config;
+mod decode;
+mod error;
+mod fault;
+mod host;
+mod paths;
+mod pipeline;
+mod plugin;
+mod record;
+mod schema;
+mod source;
+mod sql;
+mod table;
+
+pub use cli::main;

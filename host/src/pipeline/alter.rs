@@ -1,0 +1,138 @@
+//! Schema changes that the user asks for: approving a BLOCKED version, adding and dropping columns.
+
+use alluvium_values::{find_field, relaxed};
+use arrow::datatypes::{DataType, Field, Fields};
+
+use crate::config::Mode;
+use crate::error::{Error, Result};
+use crate::fault;
+use crate::schema::{
+    Rules, amend, field_at, from_stored, is_within, judge, lists_path, paths_of, to_stored,
+};
+use crate::table::{Commit, Operation, Outcome, SchemaState, Status, Table};
+
+/// Makes the BLOCKED version the ACTIVE one, in one commit that rewrites the data if it must.
+pub fn approve(table: &mut Table) -> Result<SchemaState> {
+    loop {
+        table.check_writable()?;
+        let Some(proposal) = table.open_proposal()?.map(|version| version.state) else {
+            return Err(Error::Failed(
+                "no schema version is BLOCKED. `alluvium run` proposes one when it meets a break"
+                    .into(),
+            ));
+        };
+        if proposal.layout.mode != Mode::Append {
+            return Err(Error::Failed(
+                "a table cannot change its mode or keys. Give the dataset a new `table.path`"
+                    .into(),
+            ));
+        }
+        table.mark_proposal(proposal.version, Status::Pending)?;
+        match apply(table, &proposal) {
+            Ok(Outcome::Committed) => return table.close_proposal().map(|()| proposal),
+            Ok(Outcome::Overtaken) => {}
+            Err(error) => {
+                return table.mark_proposal(proposal.version, Status::Blocked).and(Err(error));
+            }
+        }
+    }
+}
+
+/// Adds a nullable column, or takes a dropped one back into use.
+pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result<SchemaState> {
+    change(table, |columns, state| {
+        let Some((path, field)) = field_at(columns, name) else {
+            let added = Field::new(name, relaxed(data_type), true);
+            *columns = columns.iter().cloned().chain([added.into()]).collect();
+            return Ok(format!("add-column {name}"));
+        };
+        if !lists_path(&state.dropped, &path) || relaxed(field.data_type()) != relaxed(data_type) {
+            let known = alluvium_values::type_name(field.data_type());
+            return Err(format!("the table has a column `{path}` of type {known} already"));
+        }
+        state.dropped.retain(|dropped| dropped != &path);
+        Ok(format!("add-column {path}, which was dropped"))
+    })
+}
+
+/// The column stays in the table with what it holds, and gets NULL from now on.
+pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
+    change(table, |columns, state| {
+        let Some((path, field)) = field_at(columns, name) else {
+            let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
+            return Err(format!("the table has no column `{name}`. It has {}", names.join(", ")));
+        };
+        if state.dropped.iter().any(|dropped| is_within(&path, dropped)) {
+            return Err(format!("`{path}` is dropped already"));
+        }
+        if lists_path(&state.layout.partition_by, &path) {
+            return Err(format!(
+                "`{path}` partitions the table. Take it out of `table.partition_by` first"
+            ));
+        }
+        if !field.is_nullable() {
+            *columns = amend(columns, &path, &|field| field.with_nullable(true));
+        }
+        state.dropped.push(path.clone());
+        Ok(format!("drop-column {path}"))
+    })
+}
+
+fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
+    let stored = table.columns();
+    let mut columns =
+        from_stored(&proposal.columns).map_err(|error| Error::Failed(error.to_string()))?;
+    // Other engines keep comments there.
+    for (path, field) in paths_of(&stored).iter().filter(|(_, field)| !field.metadata().is_empty())
+    {
+        columns = amend(&columns, path, &|new| new.with_metadata(field.metadata().clone()));
+    }
+    if let Some(unknown) =
+        proposal.layout.partition_by.iter().find(|name| find_field(&columns, name).is_none())
+    {
+        return Err(Error::Failed(format!(
+            "`table.partition_by` names `{unknown}`, which is not a column yet"
+        )));
+    }
+    let is_retyped = !judge(&stored, &columns, Rules::default()).breaks.is_empty();
+    let is_repartitioned = !table.schema_state()?.layout.changes_to(&proposal.layout).is_empty();
+    let mut commit = schema_commit(columns, proposal);
+    if is_retyped || is_repartitioned {
+        table.rewrite(&mut commit)?;
+        fault::step("rewritten");
+    }
+    table.commit(commit, None)
+}
+
+/// Commits what `edit` does to the columns and the state. It gives the reason, or a refusal.
+fn change(
+    table: &mut Table,
+    edit: impl Fn(&mut Fields, &mut SchemaState) -> Result<String, String>,
+) -> Result<SchemaState> {
+    loop {
+        table.check_writable()?;
+        let (mut columns, mut state) = (table.columns(), table.schema_state()?);
+        if columns.is_empty() {
+            return Err(Error::Failed(
+                "the table has no schema yet. Run the dataset first, or use `source.types`".into(),
+            ));
+        }
+        let reason = edit(&mut columns, &mut state).map_err(Error::Usage)?;
+        let state =
+            table.new_version(SchemaState { columns: to_stored(&columns), ..state }, reason)?;
+        if table.commit(schema_commit(columns, &state), None)? == Outcome::Committed {
+            return Ok(state);
+        }
+    }
+}
+
+fn schema_commit(columns: Fields, state: &SchemaState) -> Commit {
+    Commit {
+        operation: Operation::ChangeSchema,
+        columns,
+        partition_by: state.layout.partition_by.clone(),
+        info: serde_json::json!({"schema_version": state.version, "reason": state.reason}),
+        state: Some(state.clone()),
+        ..Commit::default()
+    }
+}

@@ -1,0 +1,170 @@
+//! A dry run on a sample, which writes nothing.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::Chain;
+use super::fill::CHUNK;
+use super::report::{Counts, Tally};
+use super::stages::{Processed, Stages};
+use crate::batch::Batch;
+use crate::config::Dataset;
+use crate::error::{Error, Result};
+use crate::host::Host;
+use crate::record::Chunk;
+use crate::schema::{Rules, StoredColumn, judge, to_stored};
+use crate::source::{Files, Next, Reading, Room, Source};
+use crate::table::Table;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Check {
+    pub dataset: String,
+    /// The sample is of records that the table has already, as there are no new ones.
+    pub sampled_again: bool,
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// The source, each plugin, and `derive`.
+    pub steps: Vec<Step>,
+    pub verdict: Verdict,
+    /// The paths that a run would add to the table.
+    pub added: Vec<String>,
+    /// The first few, with position and reason.
+    pub rejects: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Step {
+    pub name: String,
+    pub columns: Vec<StoredColumn>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    #[default]
+    NoInput,
+    NewTable,
+    Fits,
+    Additive,
+    Breaking,
+    Failed,
+}
+
+const SHOWN_REJECTS: usize = 5;
+
+/// The error is the one that a run would end with.
+pub fn check(
+    host: &Host,
+    dataset: &Dataset,
+    chain: Arc<Chain>,
+    sample: usize,
+) -> (Check, Result<()>) {
+    let mut check = Check { dataset: dataset.name.clone(), ..Check::default() };
+    let result = check.run(host, dataset, chain, sample);
+    match &result {
+        Ok(()) => {}
+        Err(Error::Blocked(_)) => check.verdict = Verdict::Breaking,
+        Err(_) => check.verdict = Verdict::Failed,
+    }
+    (check, result)
+}
+
+impl Check {
+    fn run(
+        &mut self,
+        host: &Host,
+        dataset: &Dataset,
+        chain: Arc<Chain>,
+        sample: usize,
+    ) -> Result<()> {
+        let table = Table::open(host, &dataset.table.path)?;
+        table.check_writable()?;
+        let stages = Stages::new(dataset, chain, &table)?;
+        let (mut chunks, failures) =
+            read_sample(&mut Files::new(dataset, Reading::New)?, &table, sample)?;
+        if chunks.is_empty() {
+            (chunks, _) = read_sample(&mut Files::new(dataset, Reading::All)?, &table, sample)?;
+            self.sampled_again = !chunks.is_empty();
+        }
+        self.process(&stages, &table, &chunks)?;
+        match stages.layout_break() {
+            Some(broken) => Err(Error::Blocked(Box::new(broken.block))),
+            None if !failures.is_empty() => Err(Error::Failed(failures.join("\n"))),
+            None if self.counts.read > 0 && self.counts.rejected == self.counts.read => {
+                Err(Error::Failed("every record of the sample would be rejected".into()))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn process(&mut self, stages: &Stages, table: &Table, chunks: &[Chunk]) -> Result<()> {
+        let (mut plan, mut tally, mut next) = (stages.committed_plan(), Tally::default(), 0);
+        let mut has_rows = false;
+        while let Some(chunk) = chunks.get(next) {
+            match stages.process(chunk, &plan, &mut |name, batch| self.observe(name, batch))? {
+                Processed::Broken(broken) => return Err(Error::Blocked(Box::new(broken.block))),
+                Processed::Outdated(wider) => {
+                    (plan, tally, next) = (stages.plan_with(wider), Tally::default(), 0);
+                    self.rejects.clear();
+                }
+                Processed::Accepted(accepted) => {
+                    let rejects = accepted.rejects.iter().take(SHOWN_REJECTS - self.rejects.len());
+                    self.rejects.extend(rejects.map(ToString::to_string));
+                    self.warnings.extend(accepted.warnings);
+                    self.warnings.dedup();
+                    tally.add(&accepted.tally);
+                    has_rows |= !accepted.partitions.is_empty();
+                    (plan, next, self.counts) = (Arc::new(accepted.plan), next + 1, tally.counts);
+                }
+            }
+        }
+        if has_rows {
+            let settings = &stages.dataset.table;
+            table
+                .writer(&plan.columns, &settings.partition_by, &settings.properties)
+                .partition_names()?;
+        }
+        self.added = judge(&stages.committed, &plan.columns, Rules::default()).added;
+        self.verdict = match (chunks.is_empty(), stages.committed.is_empty(), self.added.is_empty())
+        {
+            (true, ..) => Verdict::NoInput,
+            (_, true, _) => Verdict::NewTable,
+            (.., true) => Verdict::Fits,
+            _ => Verdict::Additive,
+        };
+        Ok(())
+    }
+
+    /// The last chunk that has rows has every column of those before it.
+    fn observe(&mut self, name: &str, batch: &Batch) {
+        if name == "source" && batch.rows.num_rows() == 0 {
+            return;
+        }
+        if name == "source" {
+            self.steps.clear();
+        }
+        self.steps.push(Step {
+            name: name.to_owned(),
+            columns: to_stored(batch.rows.schema_ref().fields()),
+        });
+    }
+}
+
+fn read_sample(
+    source: &mut dyn Source,
+    table: &Table,
+    mut records: usize,
+) -> Result<(Vec<Chunk>, Vec<String>)> {
+    let mut chunks = Vec::new();
+    source.resume(table)?;
+    while records > 0
+        && let Next::Chunk(chunk) =
+            source.next(Room { records: records.min(CHUNK.records), ..CHUNK })?
+    {
+        records = records.saturating_sub(chunk.record_count());
+        chunks.push(chunk);
+    }
+    Ok((chunks, source.failures()))
+}

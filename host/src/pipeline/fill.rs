@@ -1,0 +1,187 @@
+//! Fills one batch, with its chunks processed on all cores and taken in the source's order.
+//!
+//! A chunk starts with the schemas known at that moment. If a chunk before it then changes them,
+//! it is processed again. Schemas rarely change, and the result never depends on thread timing.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::datatypes::Fields;
+
+use super::Pipeline;
+use super::report::Tally;
+use super::stages::{Accepted, Broken, Plan, Processed, Stages};
+use crate::batch::byte_count;
+use crate::decode::SourceSchema;
+use crate::error::Result;
+use crate::host::Job;
+use crate::record::Chunk;
+use crate::source::{Next, Room};
+use crate::table::{Outbox, Writer};
+
+/// Large enough to make a call into a plugin cheap, small enough to stay in the CPU's cache.
+pub const CHUNK: Room = Room { records: 8192, bytes: 4 << 20 };
+const IDLE_PAUSE: Duration = Duration::from_millis(50);
+
+pub enum Filled {
+    Batch(Box<Pending>),
+    Outdated(SourceSchema),
+    Broken(Box<Broken>),
+}
+
+/// A batch on its way to a commit.
+pub struct Pending {
+    pub plan: Arc<Plan>,
+    pub writer: Writer,
+    pub outbox: Outbox,
+    pub tally: Tally,
+    pub yielded: Option<Fields>,
+    /// Nothing will follow it.
+    pub is_last: bool,
+    is_closed: bool,
+    opened: Instant,
+    records_in: usize,
+    bytes_in: usize,
+    /// A plugin may make much of little, so what comes out counts towards the size too.
+    bytes_out: usize,
+}
+
+impl Pipeline<'_> {
+    pub(super) fn fill(&mut self, stages: &Arc<Stages>, plan: Arc<Plan>) -> Result<Filled> {
+        let settings = &self.run.dataset.table;
+        let mut batch = Pending::new(
+            self.table.writer(&plan.columns, &settings.partition_by, &settings.properties),
+            plan,
+        );
+        let mut jobs: VecDeque<(Arc<Chunk>, Job<Processed>)> = VecDeque::new();
+        loop {
+            // Until a first chunk has shown the columns, work on later ones would be wasted.
+            let window =
+                if batch.plan.columns.is_empty() { 1 } else { 2 * self.run.host.workers.count() };
+            while jobs.len() < window
+                && let Some(chunk) = self.pull(&mut batch)?
+            {
+                jobs.push_back(self.start(stages, &batch.plan, Arc::new(chunk)));
+            }
+            let Some((_, job)) = jobs.pop_front() else {
+                if batch.is_closed {
+                    return Ok(Filled::Batch(Box::new(batch)));
+                }
+                self.run.host.stop.sleep(IDLE_PAUSE);
+                continue;
+            };
+            let accepted = match job.wait()? {
+                Processed::Accepted(accepted) => *accepted,
+                Processed::Outdated(wider) => return Ok(Filled::Outdated(wider)),
+                Processed::Broken(broken) => return Ok(Filled::Broken(broken)),
+            };
+            self.warn(&accepted.warnings);
+            if batch.take(accepted)? {
+                jobs = jobs
+                    .into_iter()
+                    .map(|(chunk, _)| self.start(stages, &batch.plan, chunk))
+                    .collect();
+            }
+            (self.run.on_progress)(
+                self.report.counts.read + batch.tally.counts.read,
+                self.source.extent(),
+            );
+        }
+    }
+
+    /// The next chunk, or none if the batch is closed or the source has nothing now.
+    fn pull(&mut self, batch: &mut Pending) -> Result<Option<Chunk>> {
+        let limits = &self.run.dataset.batch;
+        let records = limits.max_rows.get().saturating_sub(batch.records_in);
+        let bytes = limits.max_bytes.saturating_sub(batch.bytes_in.max(batch.bytes_out));
+        let is_overdue =
+            self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
+        batch.is_last |= self.run.host.stop.is_requested();
+        batch.is_closed |= batch.is_last || records == 0 || bytes == 0 || is_overdue;
+        if batch.is_closed {
+            return Ok(None);
+        }
+        match self
+            .source
+            .next(Room { records: records.min(CHUNK.records), bytes: bytes.min(CHUNK.bytes) })?
+        {
+            Next::Chunk(chunk) => {
+                if batch.records_in == 0 {
+                    batch.opened = Instant::now();
+                }
+                batch.records_in += chunk.record_count();
+                batch.bytes_in += chunk.byte_count();
+                return Ok(Some(chunk));
+            }
+            // After a quiet spell there is no reason to hold records back.
+            Next::Idle => {
+                let is_due = self.last_commit.is_none_or(|last| last.elapsed() >= limits.interval);
+                batch.is_closed = batch.records_in > 0 && is_due;
+            }
+            Next::End => (batch.is_closed, batch.is_last) = (true, true),
+        }
+        Ok(None)
+    }
+
+    fn start(
+        &self,
+        stages: &Arc<Stages>,
+        plan: &Arc<Plan>,
+        chunk: Arc<Chunk>,
+    ) -> (Arc<Chunk>, Job<Processed>) {
+        let (stages, plan, shared) = (stages.clone(), plan.clone(), chunk.clone());
+        (chunk, self.run.host.workers.start(move || stages.process(&shared, &plan, &mut |_, _| {})))
+    }
+
+    /// Each once a run, whichever file it is about.
+    fn warn(&mut self, warnings: &[String]) {
+        for warning in warnings {
+            let subject =
+                warning.rsplit_once(", first in ").map_or(warning.as_str(), |(subject, _)| subject);
+            if self.warned.insert(subject.to_owned()) {
+                tracing::warn!("{warning}");
+            }
+        }
+    }
+}
+
+impl Pending {
+    fn new(writer: Writer, plan: Arc<Plan>) -> Self {
+        Self {
+            plan,
+            writer,
+            outbox: Outbox::default(),
+            tally: Tally::default(),
+            yielded: None,
+            is_last: false,
+            is_closed: false,
+            opened: Instant::now(),
+            records_in: 0,
+            bytes_in: 0,
+            bytes_out: 0,
+        }
+    }
+
+    /// True if the chunk changed the plan.
+    fn take(
+        &mut self,
+        Accepted { plan, partitions, rejects, tally, yielded, .. }: Accepted,
+    ) -> Result<bool> {
+        let is_changed = plan != *self.plan;
+        if is_changed {
+            self.writer.grow_to(&plan.columns);
+            self.plan = Arc::new(plan);
+        }
+        for partition in partitions {
+            self.bytes_out += byte_count(&partition.rows);
+            self.writer.write(partition)?;
+        }
+        let payloads = rejects.iter().filter_map(|reject| reject.payload.as_ref());
+        self.bytes_out += payloads.map(|payload| payload.record().len()).sum::<usize>();
+        self.outbox.added.extend(rejects);
+        self.tally.add(&tally);
+        self.yielded = yielded.or(self.yielded.take());
+        Ok(is_changed)
+    }
+}

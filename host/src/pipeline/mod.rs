@@ -1,0 +1,231 @@
+//! Runs one dataset: batching, parallelism, back-pressure and retries. Only this module wires the
+//! stages together.
+
+mod admit;
+mod alter;
+mod chain;
+mod check;
+mod fill;
+mod report;
+mod stages;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use alter::{add_column, approve, drop_column};
+pub use chain::Chain;
+pub use check::{Check, Verdict, check};
+use fill::{Filled, Pending};
+pub use report::Report;
+use stages::{Broken, Stages};
+
+use crate::config::{Dataset, Evolution, Mode};
+use crate::error::{Error, Result};
+use crate::fault;
+use crate::host::Host;
+use crate::schema::BreakKind;
+use crate::source::Source;
+use crate::table::{Commit, Outcome, Rejects, Table};
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(200);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+
+/// What to run, and for whom.
+pub struct Run<'a> {
+    pub host: &'a Host,
+    pub dataset: &'a Dataset,
+    pub chain: Arc<Chain>,
+    pub follow: bool,
+    /// Told how many records are read, and the source's extent.
+    pub on_progress: &'a dyn Fn(u64, Option<(u64, u64)>),
+}
+
+struct Pipeline<'a> {
+    run: &'a Run<'a>,
+    source: &'a mut dyn Source,
+    table: Table,
+    rejects: Rejects,
+    report: &'a mut Report,
+    last_commit: Option<Instant>,
+    warned: HashSet<String>,
+}
+
+/// Ingests until the source ends or the host is stopped. The report counts what was committed,
+/// also if an error follows.
+pub fn run(run: &Run, source: &mut dyn Source) -> (Report, Result<()>) {
+    let started = Instant::now();
+    let mut report = Report::new(run.dataset, &run.chain);
+    let result = Pipeline::open(run, source, &mut report).and_then(|mut pipeline| {
+        let result = pipeline.ingest_with_retries();
+        pipeline.report.table_version = pipeline.table.version();
+        result.and_then(|()| pipeline.verdict())
+    });
+    report.seconds = started.elapsed().as_secs_f64();
+    (report, result)
+}
+
+impl<'a> Pipeline<'a> {
+    /// One batch after another, each in one commit.
+    fn ingest(&mut self) -> Result<()> {
+        let mut stages = self.resume()?;
+        let mut plan = stages.committed_plan();
+        loop {
+            match self.fill(&stages, plan)? {
+                Filled::Batch(batch) => {
+                    let is_last = batch.is_last;
+                    match self.commit(&stages, *batch)? {
+                        Outcome::Overtaken => stages = self.resume()?,
+                        Outcome::Committed if is_last => return self.finish(),
+                        Outcome::Committed => stages = self.stages()?,
+                    }
+                    plan = stages.committed_plan();
+                }
+                Filled::Outdated(wider) => {
+                    self.source.resume(&self.table)?;
+                    plan = stages.plan_with(wider);
+                }
+                Filled::Broken(broken) => {
+                    self.block(*broken)?;
+                    stages = self.resume()?;
+                    plan = stages.committed_plan();
+                }
+            }
+        }
+    }
+
+    fn open(run: &'a Run, source: &'a mut dyn Source, report: &'a mut Report) -> Result<Self> {
+        let table = Table::open(run.host, &run.dataset.table.path)?;
+        let rejects = Rejects::open(run.host, &run.dataset.rejects.path)?;
+        Ok(Self { run, source, table, rejects, report, last_commit: None, warned: HashSet::new() })
+    }
+
+    /// A try after a storage fault starts from the table's positions, so it loses and repeats nothing.
+    fn ingest_with_retries(&mut self) -> Result<()> {
+        let (mut failures, mut commits) = (0, 0);
+        let mut result = self.ingest();
+        while let Err(error @ Error::Storage { .. }) = &result {
+            failures = if commits == self.report.commits { failures + 1 } else { 1 };
+            commits = self.report.commits;
+            if failures > self.run.dataset.batch.retries || self.run.host.stop.is_requested() {
+                break;
+            }
+            let pause = FIRST_BACK_OFF
+                .saturating_mul(2_u32.saturating_pow(failures - 1))
+                .min(LONGEST_BACK_OFF);
+            tracing::warn!("{error}. Trying again in {}", humantime::format_duration(pause));
+            self.run.host.stop.sleep(pause);
+            result = self.table.reload().and_then(|()| self.ingest());
+        }
+        result
+    }
+
+    /// Goes back to what the table holds.
+    fn resume(&mut self) -> Result<Arc<Stages>> {
+        self.table.refresh()?;
+        self.table.check_writable()?;
+        self.rejects.publish(&self.table)?;
+        self.source.resume(&self.table)?;
+        self.stages()
+    }
+
+    fn stages(&self) -> Result<Arc<Stages>> {
+        let stages = Stages::new(self.run.dataset, self.run.chain.clone(), &self.table)?;
+        if self.run.dataset.table.mode != Mode::Append && stages.layout_breaks.is_empty() {
+            return Err(Error::Usage("this release writes tables only in `mode: append`".into()));
+        }
+        Ok(Arc::new(stages))
+    }
+
+    fn commit(&mut self, stages: &Stages, batch: Pending) -> Result<Outcome> {
+        let Pending { plan, writer, mut outbox, tally, yielded, .. } = batch;
+        if tally.counts.read == 0 {
+            return Ok(Outcome::Committed);
+        }
+        let adds = writer.finish()?;
+        fault::step("data-written");
+        let progress = self.source.prepare(&self.table)?;
+        outbox.retired = progress.retired;
+        fault::step("prepared");
+        let settings = &self.run.dataset.table;
+        let state = stages.next_state(&self.table, &plan, yielded)?;
+        let commit = Commit {
+            columns: plan.columns.clone(),
+            partition_by: settings.partition_by.clone(),
+            properties: settings.properties.clone(),
+            adds,
+            advances: progress.advances,
+            info: report::commit_info(
+                self.run,
+                &tally,
+                state.as_ref().unwrap_or(&stages.state).version,
+            ),
+            state,
+            ..Commit::default()
+        };
+        let outcome = self.table.commit(commit, Some((&mut self.rejects, &outbox)))?;
+        if outcome == Outcome::Committed {
+            self.source.committed();
+            self.report.add(&tally, &outbox);
+            self.last_commit = Some(Instant::now());
+            // A run that ends has its summary instead.
+            if self.run.follow {
+                tracing::info!(
+                    "committed version {}: {}",
+                    self.table.version().unwrap_or(0),
+                    tally.counts
+                );
+            }
+            self.rejects.publish(&self.table)?;
+            self.table.close_proposal()?;
+        }
+        Ok(outcome)
+    }
+
+    /// Stores the BLOCKED version and fails, unless the dataset approves type changes by itself.
+    fn block(&mut self, Broken { mut block, proposal }: Broken) -> Result<()> {
+        block.version = Some(self.table.propose(proposal, block.reason())?);
+        let only_types =
+            block.breaks.iter().all(|broken| matches!(broken.kind, BreakKind::Type { .. }));
+        // The same break a second time means that approving it does not help.
+        let approves = self.run.dataset.schema.evolution == Evolution::Rewrite
+            && only_types
+            && block.failure.is_none();
+        if approves && self.warned.insert(block.reason()) {
+            tracing::warn!(
+                "changing the table, as `evolution: rewrite` allows: {}",
+                block.reason()
+            );
+            match approve(&mut self.table) {
+                Ok(_) => return Ok(()),
+                Err(Error::Failed(refusal)) => tracing::warn!("{refusal}"),
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Error::Blocked(Box::new(block)))
+    }
+
+    /// A changed layout is a break even if there was no record to show it.
+    fn finish(&mut self) -> Result<()> {
+        match self.stages()?.layout_break() {
+            Some(broken) => self.block(broken),
+            None if self.run.host.stop.is_requested() => Ok(()),
+            None => self.table.close_proposal(),
+        }
+    }
+
+    /// Whether a run that came to its end did what was asked.
+    fn verdict(&self) -> Result<()> {
+        let mut failures = self.source.failures();
+        if self.run.follow {
+            return Ok(());
+        }
+        failures.extend(self.report.total_rejection());
+        if self.run.host.stop.is_requested() {
+            failures.push(
+                "stopped on request. What was committed stays; run again for the rest".into(),
+            );
+        }
+        if failures.is_empty() { Ok(()) } else { Err(Error::Failed(failures.join("\n"))) }
+    }
+}

@@ -1,0 +1,124 @@
+//! The accounts of a chunk, a commit and a run.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Chain, Run};
+use crate::config::Dataset;
+use crate::table::Outbox;
+
+/// `read` = `passed` + `filtered` + `rejected`, in source records. `written` is in table rows.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Counts {
+    pub read: u64,
+    pub passed: u64,
+    pub filtered: u64,
+    pub rejected: u64,
+    pub written: u64,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub counts: Counts,
+    /// In the chain's order.
+    pub plugin_times: Vec<Duration>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Report {
+    pub dataset: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub commits: u64,
+    pub table_version: Option<u64>,
+    pub seconds: f64,
+    pub plugins: Vec<PluginTime>,
+    /// Its position and reason.
+    pub first_reject: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PluginTime {
+    pub name: String,
+    /// Summed over all threads.
+    pub seconds: f64,
+}
+
+impl Counts {
+    pub fn new(read: usize, passed: usize, rejected: usize, written: usize) -> Self {
+        let [read, passed, rejected, written] =
+            [read, passed, rejected, written].map(|count| count as u64);
+        Self { read, passed, filtered: read - passed - rejected, rejected, written }
+    }
+
+    fn add(&mut self, other: Self) {
+        self.read += other.read;
+        self.passed += other.passed;
+        self.filtered += other.filtered;
+        self.rejected += other.rejected;
+        self.written += other.written;
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.counts.add(other.counts);
+        self.plugin_times
+            .resize(self.plugin_times.len().max(other.plugin_times.len()), Duration::ZERO);
+        self.plugin_times.iter_mut().zip(&other.plugin_times).for_each(|(sum, time)| *sum += *time);
+    }
+}
+
+impl Report {
+    pub fn new(dataset: &Dataset, chain: &Chain) -> Self {
+        let plugins = chain
+            .plugins
+            .iter()
+            .map(|plugin| PluginTime { name: plugin.identity.name.clone(), seconds: 0.0 });
+        Self {
+            dataset: dataset.name.clone(),
+            counts: Counts::default(),
+            commits: 0,
+            table_version: None,
+            seconds: 0.0,
+            plugins: plugins.collect(),
+            first_reject: None,
+        }
+    }
+
+    pub(super) fn add(&mut self, commit: &Tally, outbox: &Outbox) {
+        self.commits += 1;
+        self.counts.add(commit.counts);
+        self.plugins
+            .iter_mut()
+            .zip(&commit.plugin_times)
+            .for_each(|(sum, time)| sum.seconds += time.as_secs_f64());
+        let first = outbox.added.first().map(ToString::to_string);
+        self.first_reject = self.first_reject.take().or(first);
+    }
+
+    pub(super) fn total_rejection(&self) -> Option<String> {
+        let (Counts { read, rejected, .. }, first) = (self.counts, self.first_reject.as_ref()?);
+        (rejected == read).then(|| {
+            format!("every record was rejected ({read} of {read}). The first: {first}\nAfter a fix, `alluvium rejects retry` sends them through again")
+        })
+    }
+}
+
+impl std::fmt::Display for Counts {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { read, written, filtered, rejected, .. } = self;
+        write!(f, "read {read}, written {written}, filtered {filtered}, rejected {rejected}")
+    }
+}
+
+/// What a commit records of itself, so that any row can be traced to the code that made it.
+pub fn commit_info(run: &Run, commit: &Tally, schema_version: u32) -> serde_json::Value {
+    let plugins: Vec<_> = run.chain.plugins.iter().map(|plugin| &plugin.identity).collect();
+    let mut info = serde_json::json!(commit.counts);
+    info["dataset"] = run.dataset.name.as_str().into();
+    info["schema_version"] = schema_version.into();
+    info["plugins"] = serde_json::json!(plugins);
+    info
+}

@@ -1,0 +1,217 @@
+//! The way of one chunk: decode, chain, gate, partition. It runs on any thread and changes nothing:
+//! what it learns about the schemas, it returns.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::datatypes::Fields;
+
+use super::admit::{self, Admission};
+use super::chain::Chain;
+use super::report::{Counts, Tally};
+use crate::batch::{Batch, Stage};
+use crate::config::{Dataset, OnBreak};
+use crate::decode::{self, Decoded, Decoder, SourceSchema};
+use crate::error::{Error, Result};
+use crate::record::Chunk;
+use crate::schema::{Block, Break, Layout, lists_path, paths_of, to_stored};
+use crate::table::{self, Partition, Reject, SchemaState, Table};
+
+/// All that stays the same throughout a batch.
+pub struct Stages {
+    pub dataset: Dataset,
+    pub chain: Arc<Chain>,
+    decoder: Decoder,
+    /// The table's columns at its last commit.
+    pub committed: Fields,
+    pub state: SchemaState,
+    pub layout_breaks: Vec<Break>,
+}
+
+/// The schemas as the batch's chunks have left them so far.
+#[derive(PartialEq)]
+pub struct Plan {
+    pub source: SourceSchema,
+    pub columns: Fields,
+}
+
+pub enum Processed {
+    Accepted(Box<Accepted>),
+    /// An uncommitted type has widened, so the batch must start again with this source schema.
+    Outdated(SourceSchema),
+    Broken(Box<Broken>),
+}
+
+pub struct Accepted {
+    pub plan: Plan,
+    pub partitions: Vec<Partition>,
+    pub rejects: Vec<Reject>,
+    pub tally: Tally,
+    /// The chain's output columns, unless no row reached it.
+    pub yielded: Option<Fields>,
+    pub warnings: Vec<String>,
+}
+
+pub struct Broken {
+    pub block: Block,
+    pub proposal: SchemaState,
+}
+
+impl Stages {
+    pub fn new(dataset: &Dataset, chain: Arc<Chain>, table: &Table) -> Result<Self> {
+        let (committed, state) = (table.columns(), table.schema_state()?);
+        let passed_through = committed
+            .iter()
+            .map(AsRef::as_ref)
+            .filter(|field: &&arrow::datatypes::Field| chain.passes_through(field.name()));
+        let decoder = Decoder::new(&dataset.source, passed_through);
+        let layout_breaks = if committed.is_empty() {
+            Vec::new()
+        } else {
+            state.layout.changes_to(&Layout::of(&dataset.table))
+        };
+        Ok(Self { dataset: dataset.clone(), chain, decoder, committed, state, layout_breaks })
+    }
+
+    pub fn committed_plan(&self) -> Arc<Plan> {
+        self.plan_with(self.decoder.resume(self.state.source.clone()))
+    }
+
+    pub fn plan_with(&self, source: SourceSchema) -> Arc<Plan> {
+        Arc::new(Plan { source, columns: self.committed.clone() })
+    }
+
+    /// `observe` sees the batch after each step before the gate.
+    pub fn process(
+        &self,
+        chunk: &Chunk,
+        plan: &Plan,
+        observe: &mut dyn FnMut(&str, &Batch),
+    ) -> Result<Processed> {
+        let mut pinned = Vec::new();
+        loop {
+            let mut decoded = self.decoder.decode(chunk, &plan.source, &pinned)?;
+            if plan.source.is_outdated_by(&decoded.schema) {
+                return Ok(Processed::Outdated(decoded.schema));
+            }
+            observe("source", &decoded.batch);
+            if decoded.batch.rows.num_rows() == 0 {
+                return self.accept(chunk, &decoded.batch, Admission::unchanged(plan), Vec::new());
+            }
+            let source_columns = decoded.batch.rows.schema_ref().fields().clone();
+            let (findings, times) = match self.chain.apply(chunk, &mut decoded.batch, observe) {
+                Ok(times) => (admit::examine(self, chunk, plan, &decoded, &source_columns)?, times),
+                Err(error @ (Error::Plugin(_) | Error::Usage(_))) if !decoded.drifts.is_empty() => {
+                    (admit::blame_drifts(plan, &decoded, &error), Vec::new())
+                }
+                Err(error) => return Err(error),
+            };
+            if findings.concerns_only_new_columns(&self.committed) && decoded.schema != plan.source
+            {
+                return Ok(Processed::Outdated(decoded.schema));
+            }
+            let rejects_misfits =
+                self.dataset.schema.on_break == OnBreak::Reject && findings.is_about_rows();
+            if !findings.breaks.is_empty() && !rejects_misfits {
+                return Ok(Processed::Broken(Box::new(findings.into_broken(self, chunk, decoded))));
+            }
+            // One odd value widens its whole column. Decoding again with the old type finds the
+            // very records that do not fit.
+            let drifted = drifts_behind(&findings.breaks, &decoded);
+            if drifted.is_empty() {
+                let admission = findings.admit(plan, &mut decoded)?;
+                let unstorable = table::unstorable_partition_values(
+                    &decoded.batch.rows,
+                    &self.dataset.table.partition_by,
+                );
+                decoded.batch.reject(&Stage::Write, unstorable)?;
+                return self.accept(chunk, &decoded.batch, admission, times);
+            }
+            pinned.extend(drifted);
+        }
+    }
+
+    /// The state to store with a batch, if it differs from the stored one.
+    pub fn next_state(
+        &self,
+        table: &Table,
+        plan: &Plan,
+        yielded: Option<Fields>,
+    ) -> Result<Option<SchemaState>> {
+        let mut state = SchemaState {
+            source: plan.source.settled(),
+            columns: to_stored(&plan.columns),
+            ..self.state.clone()
+        };
+        if let Some(yielded) = yielded {
+            state.chain = Some(self.chain.fingerprint.clone());
+            state.yielded = paths_of(&yielded).into_iter().map(|(path, _)| path).collect();
+        }
+        if self.committed.is_empty() && !plan.columns.is_empty() {
+            state.layout = Layout::of(&self.dataset.table);
+            state = table.new_version(state, "first schema".into())?;
+        } else if plan.columns != self.committed {
+            let added =
+                crate::schema::judge(&self.committed, &plan.columns, Default::default()).added;
+            state = table.new_version(state, format!("added {}", added.join(", ")))?;
+        } else if state.version == 0 && !plan.columns.is_empty() {
+            state = table.new_version(state, self.state.reason.clone())?;
+        }
+        Ok((state != self.state).then_some(state))
+    }
+
+    /// The break, if the config's layout is not the table's.
+    pub fn layout_break(&self) -> Option<Broken> {
+        let (dataset, breaks) = (self.dataset.name.clone(), self.layout_breaks.clone());
+        let block =
+            Block { dataset, breaks, position: None, value: None, failure: None, version: None };
+        let proposal =
+            SchemaState { layout: Layout::of(&self.dataset.table), ..self.state.clone() };
+        (!self.layout_breaks.is_empty()).then_some(Broken { block, proposal })
+    }
+
+    fn accept(
+        &self,
+        chunk: &Chunk,
+        batch: &Batch,
+        admission: Admission,
+        plugin_times: Vec<Duration>,
+    ) -> Result<Processed> {
+        let reject = |(&record, rejection): (&u32, &crate::batch::Rejection)| {
+            Ok(Reject {
+                position: chunk.positions[record as usize].clone(),
+                stage: rejection.stage.to_string(),
+                reason: rejection.reason.clone(),
+                payload: self
+                    .dataset
+                    .rejects
+                    .keep_payload
+                    .then(|| decode::payload(chunk, record))
+                    .transpose()?,
+            })
+        };
+        let rejects = batch.rejected().iter().map(reject).collect::<Result<Vec<_>>>()?;
+        let counts =
+            Counts::new(chunk.record_count(), batch.passed(), rejects.len(), batch.rows.num_rows());
+        let Admission { plan, yielded, warnings } = admission;
+        let partitions = table::split(&batch.rows, &self.dataset.table.partition_by)?;
+        let tally = Tally { counts, plugin_times };
+        Ok(Processed::Accepted(Box::new(Accepted {
+            plan,
+            partitions,
+            rejects,
+            tally,
+            yielded,
+            warnings,
+        })))
+    }
+}
+
+/// The drifted columns that the breaks name, or all if a plugin has hidden the link.
+fn drifts_behind(breaks: &[Break], decoded: &Decoded) -> Vec<String> {
+    let broken: Vec<String> = breaks.iter().map(|broken| broken.path.clone()).collect();
+    let drifted = decoded.drifts.iter().map(|drift| drift.path.clone());
+    let (named, others): (Vec<_>, Vec<_>) = drifted.partition(|path| lists_path(&broken, path));
+    let is_retyped = |broken: &Break| matches!(broken.kind, crate::schema::BreakKind::Type { .. });
+    if named.is_empty() && breaks.iter().any(is_retyped) { others } else { named }
+}

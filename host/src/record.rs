@@ -1,0 +1,129 @@
+//! Source records before they are decoded, and where each came from.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use serde::{Deserialize, Serialize};
+
+/// Consecutive records of one form: the unit of parallel work.
+#[derive(Debug)]
+pub struct Chunk {
+    pub positions: Vec<Position>,
+    pub body: Body,
+}
+
+#[derive(Debug)]
+pub enum Body {
+    Encoded {
+        encoding: Encoding,
+        records: Records,
+    },
+    /// From a file that has a schema of its own, in Delta's types.
+    Typed(RecordBatch),
+}
+
+/// All that is needed, beside its bytes, to decode a record. The rejects table stores it as JSON.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "format", rename_all = "snake_case")]
+pub enum Encoding {
+    Json,
+    Csv {
+        delimiter: u8,
+        header: Arc<[String]>,
+    },
+    /// An Arrow IPC stream of one row. Only the rejects table holds records in this form.
+    Arrow,
+}
+
+/// The bytes of many records, in one allocation.
+#[derive(Debug, Default)]
+pub struct Records {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Position {
+    /// The file, as the user knows it.
+    pub source: Arc<str>,
+    pub place: Place,
+}
+
+/// Lines, records and rows count from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Place {
+    Line(u64),
+    /// A record that shares its line with others.
+    InLine {
+        line: u64,
+        record: u64,
+    },
+    Row(u64),
+}
+
+impl Chunk {
+    pub fn encoded(encoding: Encoding) -> Self {
+        Self {
+            positions: Vec::new(),
+            body: Body::Encoded { encoding, records: Records::default() },
+        }
+    }
+
+    pub fn record_count(&self) -> usize {
+        self.positions.len()
+    }
+
+    pub fn byte_count(&self) -> usize {
+        match &self.body {
+            Body::Encoded { records, .. } => records.bytes.len(),
+            Body::Typed(batch) => crate::batch::byte_count(batch),
+        }
+    }
+
+    /// Whether records of that encoding can join this chunk.
+    pub fn takes(&self, wanted: &Encoding) -> bool {
+        matches!(&self.body, Body::Encoded { encoding, .. } if encoding == wanted)
+    }
+
+    /// Adds a record to a chunk that [`Chunk::takes`] it.
+    pub fn push(&mut self, position: Position, record: &[u8]) {
+        if let Body::Encoded { records, .. } = &mut self.body {
+            records.push(record);
+            self.positions.push(position);
+        }
+    }
+
+    /// Whether the input lists its columns, so that one that is absent means something.
+    pub fn lists_columns(&self) -> bool {
+        !self.takes(&Encoding::Json)
+    }
+}
+
+impl Records {
+    pub fn push(&mut self, record: &[u8]) {
+        self.bytes.extend_from_slice(record);
+        self.ends.push(self.bytes.len());
+    }
+
+    pub fn get(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        &self.bytes[start..self.ends[index]]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        (0..self.ends.len()).map(|index| self.get(index))
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let source = &self.source;
+        match self.place {
+            Place::Line(line) => write!(f, "{source} line {line}"),
+            Place::InLine { line, record } => write!(f, "{source} line {line}, record {record}"),
+            Place::Row(row) => write!(f, "{source} row {row}"),
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! A breaking change, and the message that says how to get past it.
+
+use std::fmt;
+
+use alluvium_values::type_name;
+use arrow::datatypes::DataType;
+
+#[derive(Clone, Debug)]
+pub struct Break {
+    /// The column, or for [`BreakKind::Layout`] the setting.
+    pub path: String,
+    pub kind: BreakKind,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum BreakKind {
+    Type {
+        table: DataType,
+        incoming: DataType,
+    },
+    NotNull,
+    /// A new column of this type under `evolution: frozen`.
+    Frozen(DataType),
+    /// The column is gone and these are new.
+    Rename(Vec<String>),
+    NoLongerYielded,
+    Layout {
+        from: String,
+        to: String,
+    },
+}
+
+/// Why a batch was stopped.
+#[derive(Debug)]
+pub struct Block {
+    pub dataset: String,
+    /// Never empty. The first is the one that `position` and the ways out are about.
+    pub breaks: Vec<Break>,
+    pub position: Option<String>,
+    pub value: Option<String>,
+    /// What a plugin or an expression said when it met the changed type.
+    pub failure: Option<String>,
+    /// The BLOCKED schema version, once it is stored.
+    pub version: Option<u32>,
+}
+
+impl Block {
+    /// One line, for the schema's history.
+    pub fn reason(&self) -> String {
+        let breaks: Vec<String> = self.breaks.iter().map(ToString::to_string).collect();
+        let position = self.position.as_ref().map(|position| format!(" (first at {position})"));
+        breaks.join("; ") + &position.unwrap_or_default()
+    }
+
+    fn ways_out(&self, Break { path, kind }: &Break) -> Vec<String> {
+        let approve =
+            |effect: &str| format!("run `alluvium schema approve {}` to {effect}", self.dataset);
+        let reject = "set `schema: { on_break: reject }` to send the records that do not fit to the rejects table";
+        match kind {
+            BreakKind::Type { table, .. } => {
+                let setting = type_setting(path, table);
+                vec![
+                    format!(
+                        "declare the source type, `source: {{ types: {setting} }}`, to convert what fits and reject the rest"
+                    ),
+                    format!(
+                        "add a casting plugin, `{{ use: cast.wasm, config: {{ types: {setting} }} }}`"
+                    ),
+                    approve("change the column's type, which rewrites the table"),
+                    reject.into(),
+                ]
+            }
+            BreakKind::NotNull => {
+                vec![
+                    "fill the column with a plugin or `derive`".into(),
+                    approve("allow nulls in it"),
+                    reject.into(),
+                ]
+            }
+            BreakKind::Frozen(_) => {
+                vec![
+                    approve("add the column"),
+                    "set `schema: { evolution: additive }`".into(),
+                    reject.into(),
+                ]
+            }
+            BreakKind::Rename(new) => {
+                let new = new.first().map_or("", String::as_str);
+                vec![
+                    format!(
+                        "if it is one, add a casting plugin, `{{ use: cast.wasm, config: {{ rename: {{ {new}: {path} }} }} }}`"
+                    ),
+                    approve(&format!("add `{new}` and leave `{path}` NULL where it is absent")),
+                    reject.into(),
+                ]
+            }
+            BreakKind::NoLongerYielded => vec![
+                "restore the plugin or the `derive` entry that made the column".into(),
+                approve("leave it NULL from now on"),
+            ],
+            BreakKind::Layout { from, .. } => vec![
+                format!("set `table.{path}` back to {from}"),
+                match path.as_str() {
+                    "partition_by" => approve("rewrite the table in the new partitions"),
+                    _ => "give the dataset a new `table.path`".into(),
+                },
+            ],
+        }
+    }
+}
+
+/// The `types` entry that keeps a column's type. A nested field is reached through its structs.
+fn type_setting(path: &str, data_type: &DataType) -> String {
+    let mut names = path.split('.');
+    let column = names.next().unwrap_or(path);
+    let name =
+        names.rev().fold(type_name(data_type), |inner, name| format!("struct<{name}:{inner}>"));
+    if name.contains(['<', ',']) {
+        format!("{{ {column}: \"{name}\" }}")
+    } else {
+        format!("{{ {column}: {name} }}")
+    }
+}
+
+impl fmt::Display for Break {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = &self.path;
+        match &self.kind {
+            BreakKind::Type { table, incoming } => {
+                write!(
+                    f,
+                    "column `{path}` is {} in the table, but {} in the input",
+                    type_name(table),
+                    described(incoming)
+                )
+            }
+            BreakKind::NotNull => write!(
+                f,
+                "column `{path}` is NOT NULL in the table, but null or absent in the input"
+            ),
+            BreakKind::Frozen(data_type) => write!(
+                f,
+                "column `{path}` ({}) is new, and the schema is frozen",
+                type_name(data_type)
+            ),
+            BreakKind::Rename(new) => write!(
+                f,
+                "column `{path}` is gone and `{}` is new: likely a rename",
+                new.join("`, `")
+            ),
+            BreakKind::NoLongerYielded => {
+                write!(f, "the chain has changed and no longer yields column `{path}`")
+            }
+            BreakKind::Layout { from, to } => {
+                write!(f, "`table.{path}` is {from} in the table, but {to} in the config")
+            }
+        }
+    }
+}
+
+fn described(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Struct(fields) if fields.is_empty() => "struct".into(),
+        DataType::List(element) if element.data_type().is_null() => "array".into(),
+        other => type_name(other),
+    }
+}
+
+impl fmt::Display for Block {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "blocked by a schema break")?;
+        self.breaks.iter().try_for_each(|broken| write!(f, "\n  {broken}"))?;
+        if let Some(position) = &self.position {
+            write!(f, "\n  first at {position}")?;
+        }
+        if let Some(value) = &self.value {
+            write!(f, ": {:?}", value.chars().take(60).collect::<String>())?;
+        }
+        if let Some(failure) = &self.failure {
+            write!(f, "\n  with that type, {failure}")?;
+        }
+        if let Some(version) = self.version {
+            write!(
+                f,
+                "\nNothing of this batch was committed. The proposed schema is version {version}, BLOCKED."
+            )?;
+        }
+        write!(f, "\nTake one of these ways out, then run again:")?;
+        let ways = self.breaks.first().map(|first| self.ways_out(first)).unwrap_or_default();
+        ways.iter().try_for_each(|way| write!(f, "\n  - {way}"))
+    }
+}

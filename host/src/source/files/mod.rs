@@ -1,0 +1,281 @@
+//! Files as a source: which are new, and their records in order.
+
+mod identity;
+mod listing;
+mod manifest;
+mod reader;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use ahash::AHashMap;
+use identity::Acquaintance;
+use listing::{Found, Listing, Stamp};
+use manifest::{Entry, Manifest};
+use reader::OpenFile;
+
+use super::{Next, Progress, Room, Source};
+use crate::config::{self, Dataset, OnChange};
+use crate::error::Result;
+use crate::record::Chunk;
+use crate::table::Table;
+
+const SCAN_INTERVAL: Duration = Duration::from_millis(500);
+/// Scans of a large folder are spaced so that they take at most this share of the time.
+const SCAN_SHARE: u32 = 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    /// What is there and has not been read.
+    New,
+    /// The same, and then what arrives.
+    Follow,
+    /// Everything, read or not. Only for dry runs.
+    All,
+}
+
+pub struct Files {
+    settings: config::Source,
+    reading: Reading,
+    listing: Listing,
+    manifest: Manifest,
+    /// Each with the position to go on from.
+    queue: VecDeque<(Found, u64)>,
+    open: Option<OpenFile>,
+    next_scan: Instant,
+    /// Files that are left alone while they stay as they are: changed, empty or unreadable.
+    passed_over: AHashMap<String, (Stamp, PassedOver)>,
+    /// Files that may still be growing, and since when they have not.
+    settling: AHashMap<String, (Stamp, Instant)>,
+    /// By the name that the user knows.
+    failures: BTreeMap<String, String>,
+    bytes_read: u64,
+    bytes_queued: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum PassedOver {
+    Changed,
+    Empty,
+    Unreadable,
+}
+
+/// How far the table is behind its files.
+#[derive(Debug, serde::Serialize)]
+pub struct Backlog {
+    pub files_read: usize,
+    pub files_waiting: usize,
+    pub bytes_waiting: u64,
+    pub files_changed: usize,
+}
+
+impl Files {
+    pub fn new(dataset: &Dataset, reading: Reading) -> Result<Self> {
+        Ok(Self {
+            settings: dataset.source.clone(),
+            reading,
+            listing: Listing::new(dataset)?,
+            manifest: Manifest::default(),
+            queue: VecDeque::new(),
+            open: None,
+            next_scan: Instant::now(),
+            passed_over: AHashMap::new(),
+            settling: AHashMap::new(),
+            failures: BTreeMap::new(),
+            bytes_read: 0,
+            bytes_queued: 0,
+        })
+    }
+
+    /// As of the last [`Source::resume`].
+    pub fn backlog(&self) -> Backlog {
+        Backlog {
+            files_read: self.manifest.finished_count(),
+            files_waiting: self.queue.len(),
+            bytes_waiting: self.bytes_queued,
+            files_changed: self
+                .passed_over
+                .values()
+                .filter(|(_, why)| *why == PassedOver::Changed)
+                .count(),
+        }
+    }
+
+    fn scan(&mut self) {
+        let started = Instant::now();
+        let (files, problems) = self.listing.scan();
+        problems.into_iter().for_each(|(name, problem)| self.fail(name, &problem));
+        let mut was_settling = std::mem::take(&mut self.settling);
+        let mut moves = identity::Moves::default();
+        for file in files {
+            let known = self.manifest.get(&file.key);
+            let is_done =
+                known.is_some_and(|entry| entry.is_finished() && entry.stamp() == file.stamp);
+            let is_passed_over =
+                self.passed_over.get(&file.key).is_some_and(|(stamp, _)| *stamp == file.stamp);
+            if is_done || is_passed_over || !self.has_settled(&file, &mut was_settling) {
+                continue;
+            }
+            match identity::recognise(&file, &mut self.manifest, &mut moves, self.listing.table()) {
+                Ok(acquaintance) => self.admit(file, acquaintance),
+                Err(error) => self.give_up(&file, &error),
+            }
+        }
+        self.queue.make_contiguous().sort_by(|(a, _), (b, _)| a.key.cmp(&b.key));
+        self.next_scan = Instant::now() + SCAN_INTERVAL.max(started.elapsed() * SCAN_SHARE);
+    }
+
+    fn has_settled(
+        &mut self,
+        file: &Found,
+        was_settling: &mut AHashMap<String, (Stamp, Instant)>,
+    ) -> bool {
+        if self.reading != Reading::Follow {
+            return true;
+        }
+        // Timed by our own watch: the file's time may come from another clock, or be preserved.
+        let since = match was_settling.remove(&file.key) {
+            Some((stamp, since)) if stamp == file.stamp => since,
+            _ => Instant::now(),
+        };
+        self.settling.insert(file.key.clone(), (file.stamp, since));
+        since.elapsed() >= self.settings.settle
+    }
+
+    fn admit(&mut self, file: Found, acquaintance: Acquaintance) {
+        let start = match acquaintance {
+            Acquaintance::Finished => return,
+            Acquaintance::New => 0,
+            Acquaintance::ReadUpTo(position) => position,
+            Acquaintance::Changed if self.settings.on_change == OnChange::Reread => {
+                tracing::warn!(
+                    "{} has changed since it was read, and is read again from its start",
+                    self.listing.name(&file)
+                );
+                0
+            }
+            Acquaintance::Changed => {
+                tracing::warn!(
+                    "{} has changed since it was read, and is not read again. Put new records in a new file, or set \
+                     `source.on_change: reread` to append all of it again",
+                    self.listing.name(&file)
+                );
+                self.passed_over.insert(file.key, (file.stamp, PassedOver::Changed));
+                return;
+            }
+        };
+        self.bytes_queued += file.stamp.size;
+        self.queue.push_back((file, start));
+    }
+
+    fn give_up(&mut self, file: &Found, problem: &dyn std::fmt::Display) {
+        self.passed_over.insert(file.key.clone(), (file.stamp, PassedOver::Unreadable));
+        self.fail(self.listing.name(file), problem);
+    }
+
+    fn fail(&mut self, name: String, problem: &dyn std::fmt::Display) {
+        let message = format!("cannot read {name}: {problem}");
+        if self.failures.insert(name, message.clone()).as_ref() != Some(&message)
+            && self.reading == Reading::Follow
+        {
+            tracing::error!("{message}");
+        }
+    }
+
+    fn open_next(&mut self) -> Option<OpenFile> {
+        while let Some((file, start)) = self.queue.pop_front() {
+            let name = self.listing.name(&file);
+            self.failures.remove(&name);
+            match OpenFile::open(file.clone(), name.into(), start, &self.settings) {
+                Ok(open) => return Some(open),
+                Err(error) => self.give_up(&file, &error),
+            }
+            self.bytes_read += file.stamp.size;
+        }
+        None
+    }
+
+    /// Adds the file's next records to `chunk`, and notes how far it is read. True if it has more.
+    fn read(&mut self, file: &mut OpenFile, chunk: &mut Option<Chunk>, room: Room) -> bool {
+        let outcome = file.read(chunk, room);
+        let is_finished = matches!(outcome, Ok(false));
+        match file.position() {
+            // It is not recorded, as its records may be on their way.
+            0 if is_finished => {
+                _ = self
+                    .passed_over
+                    .insert(file.found.key.clone(), (file.found.stamp, PassedOver::Empty))
+            }
+            0 => {}
+            position => {
+                let entry = Entry::new(
+                    file.found.stamp,
+                    file.digest.clone(),
+                    (!is_finished).then_some(position),
+                );
+                self.manifest.set(file.found.key.clone(), Some(entry));
+            }
+        }
+        let has_more = outcome.unwrap_or_else(|error| {
+            self.give_up(&file.found, &error);
+            false
+        });
+        self.bytes_read += if has_more { 0 } else { file.found.stamp.size };
+        has_more
+    }
+}
+
+impl Source for Files {
+    fn resume(&mut self, table: &Table) -> Result<()> {
+        if self.reading != Reading::All {
+            self.manifest.load(table)?;
+        }
+        // An unreadable file may have given some records before it failed.
+        self.passed_over.retain(|_, (_, why)| *why != PassedOver::Unreadable);
+        self.queue.clear();
+        (self.open, self.bytes_read, self.bytes_queued) = (None, 0, 0);
+        self.scan();
+        Ok(())
+    }
+
+    fn next(&mut self, room: Room) -> Result<Next> {
+        let is_drained = self.open.is_none() && self.queue.is_empty();
+        if self.reading == Reading::Follow && is_drained && Instant::now() >= self.next_scan {
+            self.scan();
+        }
+        // Small files of one form share a chunk.
+        let mut chunk = None;
+        while let Some(mut file) = self.open.take().or_else(|| self.open_next()) {
+            let fits = chunk
+                .as_ref()
+                .is_none_or(|chunk| !room.is_filled_by(chunk) && file.can_join(chunk));
+            if !fits || self.read(&mut file, &mut chunk, room) {
+                self.open = Some(file);
+                break;
+            }
+        }
+        Ok(match chunk {
+            Some(chunk) => Next::Chunk(chunk),
+            None if self.reading == Reading::Follow => Next::Idle,
+            None => Next::End,
+        })
+    }
+
+    fn prepare(&mut self, table: &Table) -> Result<Progress> {
+        Ok(Progress { advances: vec![self.manifest.prepare(table)?], ..Progress::default() })
+    }
+
+    fn committed(&mut self) {
+        self.manifest.committed();
+    }
+
+    fn failures(&self) -> Vec<String> {
+        self.failures.values().cloned().collect()
+    }
+
+    fn extent(&self) -> Option<(u64, u64)> {
+        let in_open_file = self.open.as_ref().map_or(0, OpenFile::bytes_read);
+        (self.reading != Reading::Follow)
+            .then_some((self.bytes_read + in_open_file, self.bytes_queued))
+    }
+}

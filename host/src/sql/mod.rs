@@ -1,0 +1,40 @@
+//! SQL through DataFusion: `derive` expressions and `query`.
+
+mod derive;
+mod query;
+
+use std::ops::ControlFlow;
+
+use alluvium_values::same_name;
+use deltalake::datafusion::common::{DataFusionError, SchemaError};
+use deltalake::datafusion::sql::sqlparser::ast::{Expr, Ident, VisitMut, visit_expressions_mut};
+pub use derive::Derive;
+pub use query::query;
+
+/// DataFusion matches column names by case and Delta does not. If `error` is about a name that
+/// differs from a column's only so, this corrects it in `sql` and says true.
+fn correct_case(sql: &mut impl VisitMut, error: &DataFusionError) -> bool {
+    let DataFusionError::SchemaError(error, _) = error.find_root() else { return false };
+    let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else { return false };
+    let written = [Some(field.name()), field.relation.as_ref().map(|relation| relation.table())];
+    let mut corrected = false;
+    let _ = visit_expressions_mut(sql, |expression| {
+        let names: &mut [Ident] = match expression {
+            Expr::Identifier(name) => std::slice::from_mut(name),
+            Expr::CompoundIdentifier(names) => names,
+            _ => &mut [],
+        };
+        for name in names.iter_mut().filter(|name| written.contains(&Some(&name.value))) {
+            let is_meant = |valid: &&str| same_name(valid, &name.value) && *valid != name.value;
+            if let Some(valid) = valid_fields.iter().map(|valid| valid.name()).find(is_meant) {
+                *name = Ident::with_quote('"', valid);
+                corrected = true;
+            }
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    corrected
+}
+
+/// Bounds the corrections, as two tables may spell one name in two ways.
+const MAX_CORRECTIONS: usize = 1000;

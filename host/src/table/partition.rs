@@ -1,0 +1,149 @@
+//! Rows by partition, and partition values as the log and the folder names spell them.
+
+use std::fmt::Write;
+
+use alluvium_values::{find_field, render, same_name, type_name};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, new_null_array};
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, SortField};
+use indexmap::IndexMap;
+
+use crate::batch::{columns_of, rows_of};
+use crate::error::{Error, Result};
+
+/// Far below the 255 bytes that file systems allow. The log, not the folder, holds the value.
+const MAX_NAME_BYTES: usize = 100;
+
+/// One value for each partition column.
+pub type Values = Vec<Option<String>>;
+
+pub struct Partition {
+    pub(super) values: Values,
+    /// Without the partition columns.
+    pub rows: RecordBatch,
+}
+
+/// The rows whose partition value would not come back as it is, each with the reason.
+pub fn unstorable_partition_values(
+    rows: &RecordBatch,
+    partition_by: &[String],
+) -> Vec<(usize, String)> {
+    let mut found = Vec::new();
+    for (name, column) in columns_of(rows).filter(|(name, _)| is_listed(partition_by, name)) {
+        let reason = |problem| format!("partition column `{name}` {problem}");
+        if let Some(texts) = column.as_string_opt::<i32>() {
+            let empty = texts.iter().enumerate().filter(|(_, text)| *text == Some(""));
+            found.extend(empty.map(|(row, _)| {
+                (row, reason("is an empty string, which Delta reads back as null"))
+            }));
+        } else if column.data_type().is_temporal() {
+            let far = beyond_the_calendar(&column);
+            found
+                .extend(far.into_iter().map(|row| (row, reason("is outside the years 1 to 9999"))));
+        }
+    }
+    found
+}
+
+pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partition>> {
+    if partition_by.is_empty() || rows.num_rows() == 0 {
+        return Ok((rows.num_rows() > 0)
+            .then(|| Partition { values: Vec::new(), rows: rows.clone() })
+            .into_iter()
+            .collect());
+    }
+    let keys =
+        partition_by.iter().map(|name| key_column(rows, name)).collect::<Result<Vec<_>>>()?;
+    let converter = RowConverter::new(
+        keys.iter().map(|key| SortField::new(key.data_type().clone())).collect(),
+    )?;
+    let encoded = converter.convert_columns(&keys)?;
+    let mut groups: IndexMap<_, Vec<u32>, ahash::RandomState> = IndexMap::default();
+    for (row, key) in (0..).zip(&encoded) {
+        groups.entry(key).or_default().push(row);
+    }
+    let data = rows_of(
+        columns_of(rows).filter(|(name, _)| !is_listed(partition_by, name)),
+        rows.num_rows(),
+    )?;
+    let partition = |members: Vec<u32>| {
+        let values = keys.iter().map(|key| spelled(key, members[0] as usize)).collect();
+        let count = members.len();
+        if count == data.num_rows() {
+            return Ok(Partition { values, rows: data.clone() });
+        }
+        let members = UInt32Array::from(members);
+        let columns = columns_of(&data)
+            .map(|(name, column)| Ok((name, arrow::compute::take(&column, &members, None)?)));
+        Ok(Partition { values, rows: rows_of(columns.collect::<Result<Vec<_>>>()?, count)? })
+    };
+    groups.into_values().map(partition).collect()
+}
+
+/// Hive's layout, with a trailing slash. Every byte that is not plainly safe is escaped.
+pub(super) fn folder(partition_by: &[String], values: &Values) -> String {
+    let level = |(name, value): (&String, &Option<String>)| {
+        format!(
+            "{}={}/",
+            escaped(name),
+            value.as_deref().map_or("__HIVE_DEFAULT_PARTITION__".into(), escaped)
+        )
+    };
+    partition_by.iter().zip(values).map(level).collect()
+}
+
+pub(super) fn is_listed(partition_by: &[String], column: &str) -> bool {
+    partition_by.iter().any(|name| same_name(name, column))
+}
+
+/// A column that no value has shown yet is all null.
+fn key_column(rows: &RecordBatch, name: &str) -> Result<ArrayRef> {
+    match find_field(rows.schema_ref().fields(), name) {
+        None => Ok(new_null_array(&DataType::Utf8, rows.num_rows())),
+        Some((_, field))
+            if field.data_type().is_nested() || field.data_type() == &DataType::Binary =>
+        {
+            let found = type_name(field.data_type());
+            Err(Error::Usage(format!(
+                "`table.partition_by` names `{name}`, and a column of type {found} cannot partition"
+            )))
+        }
+        Some((index, _)) => Ok(rows.column(index).clone()),
+    }
+}
+
+fn spelled(key: &ArrayRef, row: usize) -> Option<String> {
+    let text = render(key, row)?;
+    Some(match key.data_type() {
+        DataType::Timestamp(_, None) => text.replacen('T', " ", 1),
+        data_type if data_type.is_floating() => text.replace("inf", "Infinity"),
+        _ => text,
+    })
+}
+
+fn beyond_the_calendar(column: &ArrayRef) -> Vec<usize> {
+    const DAYS: std::ops::Range<i64> = -719_162..2_932_897;
+    let per_day = if column.data_type() == &DataType::Date32 { 1 } else { 86_400_000_000 };
+    let Ok(ticks) = arrow::compute::cast(column, &DataType::Int64) else { return Vec::new() };
+    let ticks = ticks.as_primitive::<arrow::datatypes::Int64Type>();
+    (0..ticks.len())
+        .filter(|&row| ticks.is_valid(row) && !DAYS.contains(&ticks.value(row).div_euclid(per_day)))
+        .collect()
+}
+
+fn escaped(text: &str) -> String {
+    let mut name = String::new();
+    for character in text.chars() {
+        if name.len() >= MAX_NAME_BYTES {
+            break;
+        } else if character.is_ascii_alphanumeric() || "-_.".contains(character) {
+            name.push(character);
+        } else {
+            character
+                .encode_utf8(&mut [0; 4])
+                .bytes()
+                .for_each(|byte| _ = write!(name, "%{byte:02X}"));
+        }
+    }
+    name
+}

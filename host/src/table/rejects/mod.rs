@@ -1,0 +1,209 @@
+//! The rejects table, which is written through an outbox.
+//!
+//! A batch's rejects are staged in the main table's `_alluvium/`, and its commit points at them.
+//! So one commit decides, for each record, between the table and the rejects, whatever crashes and
+//! even if the config changes before the next try. Publishing then copies the outbox to the rejects
+//! table; anyone may do it, any number of times, with the effect of once. No commit stages an
+//! outbox before the one before it is published.
+
+mod rows;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io::Cursor;
+use std::path::Path;
+
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+pub use rows::{Reject, StoredReject};
+
+use super::state::FORMAT;
+use super::{Advance, Commit, Operation, Outcome, Table, Writer, split};
+use crate::error::{Error, Result};
+use crate::host::Host;
+use crate::schema::conform;
+
+const POINTER: &str = "alluvium.rejects";
+/// Keeps a string column far below its limit of 2 GiB.
+const ROWS_AT_A_TIME: usize = 1024;
+
+pub struct Rejects {
+    table: Table,
+}
+
+/// What one commit changes in the rejects table.
+#[derive(Default)]
+pub struct Outbox {
+    pub added: Vec<Reject>,
+    /// The ids of rejects that were sent through again.
+    pub retired: Vec<String>,
+}
+
+impl Outbox {
+    pub fn is_empty(&self) -> bool {
+        self.added.is_empty() && self.retired.is_empty()
+    }
+}
+
+impl Rejects {
+    pub fn open(host: &Host, path: &Path) -> Result<Self> {
+        let rejects = Self { table: Table::open(host, path)? };
+        rejects.check_columns()?;
+        Ok(rejects)
+    }
+
+    /// Brings the rejects table up to `main`'s head.
+    pub fn publish(&mut self, main: &Table) -> Result<()> {
+        let (Some(number), Some(table_id)) = (main.position(POINTER)?, main.id()) else {
+            return Ok(());
+        };
+        let id = format!("{POINTER}.{table_id}");
+        // Once published, an outbox is deleted.
+        while let Some(outbox) = main.get_state(&outbox_name(number))? {
+            self.table.refresh()?;
+            let from = self.table.position(&id)?;
+            if from >= Some(number)
+                || self.apply(main, &outbox, Advance { id: id.clone(), from, to: number })?
+                    == Outcome::Committed
+            {
+                main.delete_state(&outbox_name(number))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The rejects of `main`, oldest first. Others may share the table, or an earlier table of the
+    /// same path may have left some.
+    pub fn read(
+        &mut self,
+        main: &Table,
+    ) -> Result<impl Iterator<Item = Result<StoredReject>> + Send + use<>> {
+        self.table.refresh()?;
+        let table_id = main.id().unwrap_or_default().to_owned();
+        let batches = self.table.files()?.into_iter().flat_map(|file| match file.read() {
+            Ok(batches) => {
+                Box::new(batches) as Box<dyn Iterator<Item = Result<RecordBatch>> + Send>
+            }
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        });
+        Ok(batches.flat_map(move |rows| {
+            match rows.and_then(|rows| rows::decode(&rows, &table_id)) {
+                Ok(rejects) => rejects.into_iter().map(Ok).collect(),
+                Err(error) => vec![Err(error)],
+            }
+        }))
+    }
+
+    /// Writes the outbox for `main`'s next version.
+    pub(super) fn stage(
+        &mut self,
+        main: &Table,
+        table_id: &str,
+        outbox: &Outbox,
+    ) -> Result<Advance> {
+        self.publish(main)?;
+        let metadata = HashMap::from([
+            ("format".to_owned(), FORMAT.to_string()),
+            ("retired".to_owned(), outbox.retired.join(",")),
+        ]);
+        let schema = arrow::datatypes::Schema::new_with_metadata(rows::columns(), metadata);
+        let mut stream = StreamWriter::try_new(Vec::new(), &schema)?;
+        for rejects in outbox.added.chunks(ROWS_AT_A_TIME) {
+            stream.write(&rows::encode(rejects, table_id, main.next_version())?)?;
+        }
+        let from = main.position(POINTER)?;
+        let to = main.create_numbered(from, outbox_name, stream.into_inner()?.into())?;
+        Ok(Advance { id: POINTER.into(), from, to })
+    }
+
+    fn apply(&mut self, main: &Table, outbox: &[u8], advance: Advance) -> Result<Outcome> {
+        let name = outbox_name(advance.to);
+        let stream = StreamReader::try_new(Cursor::new(outbox), None)
+            .map_err(|error| main.corrupt(&name, error))?;
+        let metadata = stream.schema().metadata().clone();
+        main.check_format(
+            &name,
+            metadata.get("format").and_then(|format| format.parse().ok()).unwrap_or(u32::MAX),
+        )?;
+        let retired: HashSet<&str> =
+            metadata.get("retired").into_iter().flat_map(|ids| ids.split_terminator(',')).collect();
+
+        self.check_columns()?;
+        let columns =
+            if self.table.version().is_some() { self.table.columns() } else { rows::columns() };
+        let mut writer = self.table.writer(&columns, &[], &BTreeMap::new());
+        let mut commit = Commit {
+            columns,
+            advances: vec![advance],
+            info: serde_json::json!({"rejects_format": FORMAT}),
+            ..Commit::default()
+        };
+        if !retired.is_empty() {
+            self.retire(&retired, &mut writer, &mut commit)?;
+        }
+        for rows in stream {
+            let rows = conform(
+                &rows.map_err(|error| main.corrupt(&name, error))?,
+                &commit.columns,
+                alluvium_values::Conversion::SameKind,
+            )?;
+            write(&mut writer, &rows.rows)?;
+        }
+        commit.adds = writer.finish()?;
+        self.table.commit(commit, None)
+    }
+
+    /// Replaces each file that holds a retired reject with what is left of it.
+    fn retire(
+        &self,
+        retired: &HashSet<&str>,
+        writer: &mut Writer,
+        commit: &mut Commit,
+    ) -> Result<()> {
+        let kept = |rows: &RecordBatch| -> BooleanArray {
+            let ids = rows
+                .column_by_name("id")
+                .and_then(|ids| ids.as_string_opt::<i32>())
+                .into_iter()
+                .flatten();
+            ids.map(|id| !id.is_some_and(|id| retired.contains(id))).collect()
+        };
+        commit.operation = Operation::Rewrite;
+        for file in self.table.files()? {
+            if file.read()?.try_fold(false, |hit, rows| {
+                Ok::<_, Error>(hit || kept(&rows?).false_count() > 0)
+            })? {
+                for rows in file.read()? {
+                    let rows = rows?;
+                    write(writer, &arrow::compute::filter_record_batch(&rows, &kept(&rows))?)?;
+                }
+                commit.removes.push(file.remove);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_columns(&self) -> Result<()> {
+        let found = self.table.columns();
+        let has = |wanted: &arrow::datatypes::FieldRef| {
+            found.find(wanted.name()).is_some_and(|(_, f)| f.data_type() == wanted.data_type())
+        };
+        if self.table.version().is_some()
+            && !(rows::columns().iter().all(has) && self.table.partition_by().is_empty())
+        {
+            return Err(self
+                .table
+                .storage
+                .refusal("this table is not a rejects table. Set another `rejects.path`"));
+        }
+        self.table.check_writable()
+    }
+}
+
+pub(super) fn outbox_name(number: i64) -> String {
+    format!("outbox/{number}.arrows")
+}
+
+fn write(writer: &mut Writer, rows: &RecordBatch) -> Result<()> {
+    split(rows, &[])?.into_iter().try_for_each(|partition| writer.write(partition))
+}

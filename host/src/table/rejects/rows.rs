@@ -1,0 +1,135 @@
+//! The columns of the rejects table.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, AsArray, BinaryArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+};
+use arrow::datatypes::{DataType, Field, Fields, Int64Type, Schema, TimestampMicrosecondType};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::decode::Payload;
+use crate::error::{Error, Result};
+use crate::record::{Encoding, Place, Position};
+
+#[derive(Debug)]
+pub struct Reject {
+    pub position: Position,
+    pub stage: String,
+    pub reason: String,
+    /// None under `keep_payload: false`.
+    pub payload: Option<Payload>,
+}
+
+#[derive(Debug)]
+pub struct StoredReject {
+    pub id: String,
+    pub rejected_at: DateTime<Utc>,
+    /// The main table's version that rejected it.
+    pub table_version: u64,
+    pub reject: Reject,
+}
+
+/// The `replay` column: what it takes, beside the payload, to send a record through again.
+#[derive(Serialize, Deserialize)]
+struct Replay {
+    place: Place,
+    encoding: Option<Encoding>,
+}
+
+impl std::fmt::Display for Reject {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} ({}): {}", self.position, self.stage, self.reason)
+    }
+}
+
+pub fn columns() -> Fields {
+    let columns = [
+        ("position", DataType::Utf8),
+        ("stage", DataType::Utf8),
+        ("reason", DataType::Utf8),
+        ("payload", DataType::Utf8),
+        ("payload_bytes", DataType::Binary),
+        ("source", DataType::Utf8),
+        ("rejected_at", alluvium_values::timestamp()),
+        ("table_id", DataType::Utf8),
+        ("table_version", DataType::Int64),
+        ("id", DataType::Utf8),
+        ("replay", DataType::Utf8),
+    ];
+    columns.into_iter().map(|(name, data_type)| Field::new(name, data_type, true)).collect()
+}
+
+pub fn encode(rejects: &[Reject], table_id: &str, table_version: u64) -> Result<RecordBatch> {
+    let texts = |text: &dyn Fn(&Reject) -> Option<String>| {
+        Arc::new(rejects.iter().map(text).collect::<StringArray>()) as ArrayRef
+    };
+    let replay = |reject: &Reject| Replay {
+        place: reject.position.place,
+        encoding: reject.payload.as_ref().map(|payload| payload.encoding.clone()),
+    };
+    let values = vec![
+        texts(&|reject| Some(reject.position.to_string())),
+        texts(&|reject| Some(reject.stage.clone())),
+        texts(&|reject| Some(reject.reason.clone())),
+        texts(&|reject| Some(reject.payload.as_ref()?.text.clone())),
+        Arc::new(
+            rejects
+                .iter()
+                .map(|reject| reject.payload.as_ref()?.bytes.as_ref())
+                .collect::<BinaryArray>(),
+        ),
+        texts(&|reject| Some(reject.position.source.to_string())),
+        Arc::new(
+            TimestampMicrosecondArray::from_value(Utc::now().timestamp_micros(), rejects.len())
+                .with_timezone("UTC"),
+        ),
+        texts(&|_| Some(table_id.to_owned())),
+        Arc::new(Int64Array::from_value(table_version.cast_signed(), rejects.len())),
+        texts(&|_| Some(uuid::Uuid::new_v4().to_string())),
+        texts(&|reject| serde_json::to_string(&replay(reject)).ok()),
+    ];
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(columns())), values)?)
+}
+
+/// The rows that belong to the table with this id.
+pub fn decode(rows: &RecordBatch, table_id: &str) -> Result<Vec<StoredReject>> {
+    let cell =
+        |name: &str, row: usize| rows.column_by_name(name).filter(|column| column.is_valid(row));
+    let text = |name: &str, row: usize| Some(cell(name, row)?.as_string_opt::<i32>()?.value(row));
+    let stored = |row: usize| {
+        let Replay { place, encoding } = serde_json::from_str(text("replay", row)?).ok()?;
+        let bytes = cell("payload_bytes", row)
+            .and_then(|bytes| Some(bytes.as_binary_opt::<i32>()?.value(row).to_vec()));
+        let payload = encoding.zip(text("payload", row)).map(|(encoding, text)| Payload {
+            encoding,
+            text: text.into(),
+            bytes,
+        });
+        let micros =
+            cell("rejected_at", row)?.as_primitive_opt::<TimestampMicrosecondType>()?.value(row);
+        Some(StoredReject {
+            id: text("id", row)?.into(),
+            rejected_at: DateTime::from_timestamp_micros(micros)?,
+            table_version: cell("table_version", row)?
+                .as_primitive_opt::<Int64Type>()?
+                .value(row)
+                .cast_unsigned(),
+            reject: Reject {
+                position: Position { source: text("source", row)?.into(), place },
+                stage: text("stage", row)?.into(),
+                reason: text("reason", row)?.into(),
+                payload,
+            },
+        })
+    };
+    let unreadable = |row| {
+        let position = text("position", row).unwrap_or("an unknown position");
+        Error::Failed(format!(
+            "the reject from {position} was edited, or written by a newer release. Upgrade Alluvium"
+        ))
+    };
+    let ours = (0..rows.num_rows()).filter(|&row| text("table_id", row) == Some(table_id));
+    ours.map(|row| stored(row).ok_or_else(|| unreadable(row))).collect()
+}

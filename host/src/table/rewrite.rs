@@ -1,0 +1,83 @@
+//! Writes a table's rows again with other types or partitions, for one commit to swap in.
+
+use alluvium_values::{Conversion, render};
+use arrow::array::RecordBatch;
+use arrow::datatypes::Fields;
+
+use super::{Commit, Operation, Table, Writer, split, unstorable_partition_values};
+use crate::batch::columns_of;
+use crate::error::Result;
+use crate::schema::conform;
+
+impl Table {
+    /// Fills `commit` with the files that bring the table to the commit's columns and partitions.
+    /// Refuses if a stored value would not survive.
+    pub fn rewrite(&self, commit: &mut Commit) -> Result<()> {
+        let is_append_only = self
+            .head
+            .as_ref()
+            .and_then(|head| head.metadata.configuration().get("delta.appendOnly"));
+        if is_append_only.is_some_and(|value| value == "true") {
+            return Err(self.storage.refusal(
+                "the table is append-only (delta.appendOnly), so it cannot be rewritten",
+            ));
+        }
+        let mut writer = self.writer(&commit.columns, &commit.partition_by, &commit.properties);
+        for file in self.files()? {
+            for rows in file.read()? {
+                self.convert(&rows?, commit, &mut writer)?;
+            }
+            commit.removes.push(file.remove);
+        }
+        commit.adds = writer.finish()?;
+        commit.operation = Operation::Rewrite;
+        Ok(())
+    }
+
+    fn convert(&self, stored: &RecordBatch, commit: &Commit, writer: &mut Writer) -> Result<()> {
+        let converted = conform(stored, &commit.columns, Conversion::AnyKind)?;
+        let problem = match converted.misfits.first() {
+            Some(misfit) => Some(misfit.to_string()),
+            None => first_change(stored, &converted.rows, &self.columns())?,
+        };
+        let unstorable = || {
+            unstorable_partition_values(&converted.rows, &commit.partition_by)
+                .pop()
+                .map(|(_, why)| why)
+        };
+        if let Some(problem) = problem.or_else(unstorable) {
+            return Err(self.storage.refusal(format!(
+                "a stored value would not survive the change: {problem}. The table is unchanged. Keep its type \
+                 with `source.types`, a casting plugin or `on_break: reject`"
+            )));
+        }
+        split(&converted.rows, &commit.partition_by)?
+            .into_iter()
+            .try_for_each(|partition| writer.write(partition))
+    }
+}
+
+/// A value survives if converting it back gives the same: the text `007` does not survive as 7.
+fn first_change(
+    stored: &RecordBatch,
+    converted: &RecordBatch,
+    columns: &Fields,
+) -> Result<Option<String>> {
+    let back = conform(converted, columns, Conversion::AnyKind)?.rows;
+    for ((name, before), after) in
+        columns_of(stored).zip(back.columns()).filter(|((_, before), after)| &before != after)
+    {
+        if let Some(row) =
+            (0..before.len()).find(|&row| before.slice(row, 1) != after.slice(row, 1))
+        {
+            let shown =
+                |column| render(column, row).map_or("a value".into(), |text| format!("{text:?}"));
+            return Ok(Some(format!(
+                "in column `{name}`, {} would come back as {}",
+                shown(&before),
+                shown(after)
+            )));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,143 @@
+//! Documents in `_alluvium/`, under the table's path.
+//!
+//! A numbered document is written create-only before a commit, and counts once a `txn` action in
+//! that commit points at it. One that no commit points at was left by a crash or a lost race.
+
+use bytes::Bytes;
+use delta_kernel::object_store::{ObjectStoreExt, PutMode};
+use deltalake::{ObjectStoreError, Path};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::Table;
+use crate::error::{Error, Result};
+
+/// The version of every document's format.
+pub(super) const FORMAT: u32 = 1;
+/// A number is a sequence number times this, plus a random part that keeps racing writers apart.
+const RANDOM_PART: i64 = 1_000_000;
+
+#[derive(Serialize, Deserialize)]
+struct Document<T> {
+    format: u32,
+    content: T,
+}
+
+impl Table {
+    /// Stores `content` in `folder` under a number above `after`, and gives that number.
+    pub fn write_numbered(
+        &self,
+        folder: &str,
+        after: Option<i64>,
+        content: &impl Serialize,
+    ) -> Result<i64> {
+        self.create_numbered(
+            after,
+            |number| format!("{folder}/{number}.json"),
+            self.encode(content)?,
+        )
+    }
+
+    /// Reads a document that a commit points at.
+    pub fn read_numbered<T: DeserializeOwned>(&self, folder: &str, number: i64) -> Result<T> {
+        let name = format!("{folder}/{number}.json");
+        self.read_document(&name)?.ok_or_else(|| {
+            self.storage.refusal(format!(
+                "_alluvium/{name} is missing, so it is not known what the table holds. That folder is \
+                 part of the table: restore it from the copy or backup that the table came from"
+            ))
+        })
+    }
+
+    pub(super) fn create_numbered(
+        &self,
+        after: Option<i64>,
+        name: impl Fn(i64) -> String,
+        bytes: Bytes,
+    ) -> Result<i64> {
+        loop {
+            let number = (after.unwrap_or(0) / RANDOM_PART + 1) * RANDOM_PART
+                + fastrand::i64(0..RANDOM_PART);
+            if self.put_state(&name(number), bytes.clone(), PutMode::Create)? {
+                return Ok(number);
+            }
+        }
+    }
+
+    pub(super) fn encode(&self, content: &impl Serialize) -> Result<Bytes> {
+        let json = serde_json::to_vec(&Document { format: FORMAT, content });
+        Ok(json.map_err(|error| self.storage.error(error))?.into())
+    }
+
+    pub(super) fn read_document<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let Some(bytes) = self.get_state(name)? else { return Ok(None) };
+        let document: Document<&RawValue> =
+            serde_json::from_slice(&bytes).map_err(|error| self.corrupt(name, error))?;
+        self.check_format(name, document.format)?;
+        serde_json::from_str(document.content.get())
+            .map(Some)
+            .map_err(|error| self.corrupt(name, error))
+    }
+
+    pub(super) fn check_format(&self, name: &str, format: u32) -> Result<()> {
+        if format > FORMAT {
+            let problem = format!(
+                "_alluvium/{name} has format {format}, and this release reads up to {FORMAT}. Upgrade Alluvium"
+            );
+            return Err(self.storage.refusal(problem));
+        }
+        Ok(())
+    }
+
+    pub(super) fn corrupt(&self, name: &str, cause: impl std::fmt::Display) -> Error {
+        self.storage
+            .refusal(format!("_alluvium/{name} is corrupt ({cause}). Restore it from a backup"))
+    }
+
+    /// False if the mode is create-only and the name is taken.
+    pub(super) fn put_state(&self, name: &str, bytes: Bytes, mode: PutMode) -> Result<bool> {
+        match self.storage.runtime.block_on(self.storage.objects.put_opts(
+            &path(name),
+            bytes.into(),
+            mode.into(),
+        )) {
+            Ok(_) => Ok(true),
+            Err(ObjectStoreError::AlreadyExists { .. }) => Ok(false),
+            Err(error) => Err(self.storage.error(error)),
+        }
+    }
+
+    pub(super) fn get_state(&self, name: &str) -> Result<Option<Bytes>> {
+        let read = async { self.storage.objects.get(&path(name)).await?.bytes().await };
+        self.unless_missing(self.storage.runtime.block_on(read))
+    }
+
+    pub(super) fn delete_state(&self, name: &str) -> Result<()> {
+        self.unless_missing(self.storage.runtime.block_on(self.storage.objects.delete(&path(name))))
+            .map(drop)
+    }
+
+    /// The numbers of the documents in a folder.
+    pub(super) fn list_state(&self, folder: &str) -> Result<Vec<u32>> {
+        let listing =
+            self.storage.wait(self.storage.objects.list_with_delimiter(Some(&path(folder))))?;
+        Ok(listing
+            .objects
+            .iter()
+            .filter_map(|o| o.location.filename()?.strip_suffix(".json")?.parse().ok())
+            .collect())
+    }
+
+    fn unless_missing<T>(&self, result: Result<T, ObjectStoreError>) -> Result<Option<T>> {
+        match result {
+            Ok(found) => Ok(Some(found)),
+            Err(ObjectStoreError::NotFound { .. }) => Ok(None),
+            Err(error) => Err(self.storage.error(error)),
+        }
+    }
+}
+
+fn path(name: &str) -> Path {
+    Path::from(format!("_alluvium/{name}"))
+}

@@ -1,0 +1,122 @@
+//! Redacts columns, or replaces their values with a keyed hash that still joins and counts.
+
+use alluvium_sdk::arrow_array::StringArray;
+use alluvium_sdk::arrow_schema::DataType;
+use alluvium_sdk::{Batch, Plugin, Result, export};
+use hmac::{Hmac, KeyInit, Mac};
+use serde::Deserialize;
+use sha2::Sha256;
+
+export!(Plugin::columns(|config: &Config| config.columns.clone(), mask));
+
+#[derive(Deserialize)]
+#[serde(try_from = "Settings")]
+struct Config {
+    columns: Vec<String>,
+    method: Method,
+}
+
+enum Method {
+    Redact(String),
+    Hash(Box<Hmac<Sha256>>),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Settings {
+    column: Option<String>,
+    #[serde(default)]
+    columns: Vec<String>,
+    mode: Option<Mode>,
+    replacement: Option<String>,
+    key: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Mode {
+    Redact,
+    Hash,
+}
+
+impl TryFrom<Settings> for Config {
+    type Error = &'static str;
+
+    fn try_from(settings: Settings) -> std::result::Result<Self, Self::Error> {
+        let mut columns: Vec<String> =
+            settings.column.into_iter().chain(settings.columns).collect();
+        // A column that is named twice must not be hashed twice.
+        columns.sort_by_key(|name| name.to_lowercase());
+        columns.dedup_by_key(|name| name.to_lowercase());
+        if columns.is_empty() {
+            return Err("name what to mask, as in `config: { column: email }`");
+        }
+        let method = match (settings.mode, settings.key, settings.replacement) {
+            (None | Some(Mode::Redact), None, text) => Method::Redact(text.unwrap_or("***".into())),
+            (None | Some(Mode::Hash), Some(key), None) if !key.is_empty() => {
+                let keyed =
+                    Hmac::new_from_slice(key.as_bytes()).map_err(|_| "the key is unusable")?;
+                Method::Hash(Box::new(keyed))
+            }
+            (None | Some(Mode::Hash), _, None) => {
+                return Err("`mode: hash` needs a `key`: without a secret, guessing undoes a hash");
+            }
+            _ => return Err("`key` goes with `mode: hash`, and `replacement` with `mode: redact`"),
+        };
+        Ok(Self { columns, method })
+    }
+}
+
+/// A missing column is an error: were it skipped, a typing mistake would leak what it names.
+fn mask(config: &Config, mut batch: Batch) -> Result<Batch> {
+    for name in &config.columns {
+        if batch.get(name)?.data_type() != &DataType::Utf8 {
+            let texts = StringArray::from(batch.texts(name)?);
+            batch = batch.with_column(name, texts)?;
+        }
+        batch = match &config.method {
+            Method::Redact(replacement) => batch.map_strings(name, |_| replacement)?,
+            Method::Hash(keyed) => batch.map_strings(name, |value| {
+                hex::encode(keyed.as_ref().clone().chain_update(value).finalize().into_bytes())
+            })?,
+        };
+    }
+    Ok(batch)
+}
+
+#[cfg(test)]
+mod tests {
+    use alluvium_sdk::arrow_array::record_batch;
+    use alluvium_sdk::arrow_schema;
+
+    use super::*;
+
+    #[test]
+    fn redacts_values_of_any_scalar_type_and_keeps_nulls() -> Result<()> {
+        let input = record_batch!(("pin", Int64, [Some(1234), None]))?;
+        let output = plugin().configure(r#"{"column": "PIN"}"#)?.apply(input)?;
+        assert_eq!(output.texts("pin")?, [Some("***".into()), None]);
+        Ok(())
+    }
+
+    #[test]
+    fn hashes_as_the_second_test_case_of_rfc_4231() -> Result<()> {
+        let input = record_batch!(("a", Utf8, ["what do ya want for nothing?"]))?;
+        let config = r#"{"columns": ["a", "A"], "mode": "hash", "key": "Jefe"}"#;
+        let output = plugin().configure(config)?.apply(input)?;
+        let expected = "5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843";
+        assert_eq!(output.texts("a")?, [Some(expected.into())]);
+        Ok(())
+    }
+
+    #[test]
+    fn refuses_to_mask_nothing_or_to_hash_without_a_key() -> Result<()> {
+        for config in ["{}", r#"{"column": "a", "mode": "hash"}"#, r#"{"column": "a", "key": ""}"#]
+        {
+            assert!(plugin().configure(config).is_err(), "{config}");
+        }
+        let input = record_batch!(("email", Utf8, ["a@example.com"]))?;
+        assert!(plugin().configure(r#"{"column": "emial"}"#)?.apply(input).is_err());
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+#!/usr/bin/env bash
+# Makes sure that Rust can build for WebAssembly, and says what it installs.
+set -euo pipefail
+
+target=wasm32-unknown-unknown
+# `alluvium plugin build` looks for the stand-in at this path.
+stand_in="$HOME/.local/share/alluvium/cargo-wasm"
+
+has_target() { [ -d "$(rustc --print target-libdir --target "$target" 2>/dev/null)" ]; }
+
+if has_target || [ -x "$stand_in" ]; then
+    exit 0
+fi
+
+echo "Installing Rust's $target target with rustup."
+if rustup target add "$target" && has_target; then
+    exit 0
+fi
+
+if ! command -v apt-get >/dev/null; then
+    echo "Could not install it. Add the $target target to your Rust toolchain and run this again." >&2
+    exit 1
+fi
+
+packages=(rustc-web cargo-web rust-web-src)
+echo "rustup could not install it. Installing Debian's ${packages[*]}, which build it from source."
+as_root=()
+[ "$(id -u)" = 0 ] || as_root=(sudo)
+"${as_root[@]}" apt-get update -qq
+"${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${packages[@]}"
+
+linker="$(rustc --print sysroot)/lib/rustlib/$(rustc --print host-tuple)/bin/rust-lld"
+mkdir -p "$(dirname "$stand_in")"
+cat >"$stand_in" <<EOF
+#!/bin/sh
+# Stands in for cargo where Rust has no prebuilt $target target.
+export RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1
+export CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER="$linker"
+exec /usr/bin/cargo "\$@" -Zbuild-std=std,panic_abort
+EOF
+chmod +x "$stand_in"
+echo "Wrote $stand_in."
