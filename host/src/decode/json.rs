@@ -101,7 +101,7 @@ fn write_nested(
         (Values::Mixed(builder), _) => {
             let start = json.current_index();
             json.known_skip(peek)?;
-            tree::push_text(builder, as_text(json.slice_to_current(start))?)
+            tree::push_text(builder, &compact(as_text(json.slice_to_current(start))?))
         }
         _ if depth > MAX_DEPTH => Err(Refusal::malformed(format!(
             "the record nests deeper than {MAX_DEPTH} levels. Declare the column as string to keep it as JSON text"
@@ -150,6 +150,17 @@ fn write_nested(
             write_nested(node, row, json, peek, depth, pass)
         }
     }
+}
+
+/// Valid JSON without its layout, so that a pretty-printed file gives the same text.
+fn compact(json: &str) -> String {
+    let (mut in_string, mut is_escaped) = (false, false);
+    let keep = |&character: &char| {
+        in_string ^= character == '"' && !is_escaped;
+        is_escaped = character == '\\' && !is_escaped;
+        in_string || !character.is_ascii_whitespace()
+    };
+    json.chars().filter(keep).collect()
 }
 
 fn as_text(bytes: &[u8]) -> Result<&str, Refusal> {

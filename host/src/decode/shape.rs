@@ -85,12 +85,11 @@ impl Column {
         Self { name: name.to_owned(), shape, rule }
     }
 
-    /// A column that the input shows for the first time. It keeps the input's spelling.
+    /// A column that the input shows for the first time.
     pub fn first_seen(name: &str, templates: &[Self]) -> Self {
-        match find(templates, name) {
-            Some(template) => Self { name: name.to_owned(), ..template.clone() },
-            None => Self::new(name, &DataType::Null, Rule::Open),
-        }
+        find(templates, name)
+            .cloned()
+            .unwrap_or_else(|| Self::new(name, &DataType::Null, Rule::Open))
     }
 
     pub fn data_type(&self) -> DataType {

@@ -1,1 +1,136 @@
+//! Golden cases, one a line: a file's text, and the types and rows that it gives.
 
+use std::io::Cursor;
+
+use super::*;
+use crate::record::Position;
+
+fn chunk_of(mut splitter: Splitter) -> Chunk {
+    let mut chunk = Chunk::encoded(splitter.encoding().clone());
+    while let Some((place, record)) = splitter.next().unwrap() {
+        chunk.push(Position { source: "f".into(), place }, record);
+    }
+    chunk
+}
+
+fn json(text: &str) -> Chunk {
+    chunk_of(Splitter::json(Box::new(Cursor::new(text.to_owned()))).unwrap())
+}
+
+fn csv(text: &str) -> Chunk {
+    chunk_of(
+        Splitter::csv(Box::new(Cursor::new(text.to_owned())), &config::Csv::default()).unwrap(),
+    )
+}
+
+/// The type of column `a`, its values as JSON, and after a `!` the place of each rejected record.
+fn decoded(chunk: &Chunk, declared: Option<&str>) -> String {
+    let types = declared
+        .map(|name| ("a".to_owned(), name.to_owned().try_into().unwrap()))
+        .into_iter()
+        .collect();
+    let decoder = Decoder::new(&config::Source { types, ..Default::default() }, std::iter::empty());
+    let batch = decoder.decode(chunk, &SourceSchema::default(), &[]).unwrap().batch;
+    let rows = batch.rows.project(&[batch.rows.schema().index_of("a").unwrap()]).unwrap();
+    let lines = String::from_utf8(json_lines(&rows).unwrap()).unwrap();
+    let values: Vec<&str> =
+        lines.lines().map(|line| &line["{\"a\":".len()..line.len() - 1]).collect();
+    let rejected =
+        batch.rejected().keys().map(|&record| format!(" ! {}", chunk.positions[record as usize]));
+    let name = alluvium_values::type_name(rows.column(0).data_type());
+    format!("{name}: {}{}", values.join(" "), rejected.collect::<String>())
+}
+
+fn json_column(values: &[&str]) -> Chunk {
+    json(&values.iter().map(|value| format!("{{\"a\": {value}}}\n")).collect::<String>())
+}
+
+#[test]
+fn json_types_widen_without_changing_a_value() {
+    for (values, expected) in [
+        (&["1", "null", "-2"][..], "long: 1 null -2"),
+        (&["1", "3.0"], "double: 1.0 3.0"),
+        (&["1", "NaN", "-Infinity"], r#"double: 1.0 "NaN" "-Infinity""#),
+        (&["0.1234567890123456789012"], r#"string: "0.1234567890123456789012""#),
+        (&["1e400"], r#"string: "1e400""#),
+        (&["0.123456789012345678"], "decimal(38,18): 0.123456789012345678"),
+        (&["true", "1"], r#"string: "true" "1""#),
+        (&["[1]", "2", "{}"], r#"string: "[1]" "2" "{}""#),
+        (&["[]", "[[1]]", "[null, [2.5]]"], "array<array<double>>: [] [[1.0]] [null,[2.5]]"),
+        (&["null", "{}", r#"{"b": 1}"#], r#"struct<b:long>: null {"b":null} {"b":1}"#),
+        (&[r#""2024-01-01""#], r#"string: "2024-01-01""#),
+        (&["[1]", "[2, 3.5, oops]", "[4]"], "array<long>: [1] [4] ! f line 2"),
+        (&[&("[".repeat(40) + &"]".repeat(40)), "1"], "long: 1 ! f line 1"),
+    ] {
+        assert_eq!(decoded(&json_column(values), None), expected);
+    }
+}
+
+#[test]
+fn declared_types_convert_or_reject() {
+    for (declared, values, expected) in [
+        ("int", &["3.0", r#""007""#, "true", "[1]"][..], "int: 3 7 ! f line 3 ! f line 4"),
+        (
+            "timestamp",
+            &[r#""2024-01-01 01:00+01""#, "1704067200"],
+            r#"timestamp: "2024-01-01T00:00:00Z" ! f line 2"#,
+        ),
+        ("binary", &[r#""AP8=""#, r#""*""#], r#"binary: "00ff" ! f line 2"#),
+        (
+            "map<string,int>",
+            &[r#"{"k": 1, "l": "x"}"#, r#"{"k": 2, "K": null}"#, r#"{"k": 1, "k": 2}"#, "{}"],
+            r#"map<string,int>: {"k":2,"K":null} {} ! f line 1 ! f line 3"#,
+        ),
+        (
+            "struct<b:date>",
+            &[r#"{"c": 1, "B": "2024-01-01"}"#],
+            r#"struct<b:date,c:long>: {"b":"2024-01-01","c":1}"#,
+        ),
+    ] {
+        assert_eq!(decoded(&json_column(values), Some(declared)), expected);
+    }
+}
+
+#[test]
+fn csv_types_follow_the_spelling() {
+    for (text, expected) in [
+        ("a,b\n1,\n,\n-2.5,", "double: 1.0 null -2.5"),
+        ("a\n1.50\n007", r#"string: "1.50" "007""#),
+        ("a\n0E0\n0E8", r#"string: "0E0" "0E8""#),
+        ("a\n1\n18446744073709551615", r#"string: "1" "18446744073709551615""#),
+        ("a\nTRUE\nfalse", "boolean: true false"),
+        (
+            "a\n2024-01-01\n2024-01-02 03:04",
+            r#"timestamp_ntz: "2024-01-01T00:00:00" "2024-01-02T03:04:00""#,
+        ),
+        (
+            "a\n2024-01-01T00:00Z\n2024-01-02 03:04",
+            r#"string: "2024-01-01T00:00Z" "2024-01-02 03:04""#,
+        ),
+        (
+            "b;a\r\n1;\"x;\"\"\r\ny\"\r\n2\r\n3;5\" pipe",
+            r#"string: "x;\"\r\ny" "5\" pipe" ! f line 4"#,
+        ),
+    ] {
+        assert_eq!(decoded(&csv(text), None), expected);
+    }
+}
+
+#[test]
+fn records_and_lines_are_right_across_the_blocks_of_a_large_file() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let notes: Vec<String> = (0..300).map(|_| "é\"{,]\r\n".repeat(random.usize(1..2000))).collect();
+    let as_csv: String =
+        notes.iter().map(|note| format!("\"{}\"\r\n", note.replace('"', "\"\""))).collect();
+    let objects: Vec<_> = notes.iter().map(|note| serde_json::json!({"a": note})).collect();
+    let from_csv = csv(&format!("a\r\n{as_csv}"));
+    let from_json = json(&serde_json::to_string_pretty(&objects).unwrap());
+
+    let values: Vec<String> = objects.iter().map(|object| object["a"].to_string()).collect();
+    assert!(decoded(&from_csv, None) == format!("string: {}", values.join(" ")));
+    assert!(decoded(&from_json, None) == decoded(&from_csv, None));
+    let lines_before_last: usize =
+        notes[..299].iter().map(|note| note.matches('\n').count() + 1).sum();
+    assert_eq!(from_csv.positions[299].to_string(), format!("f line {}", lines_before_last + 2));
+    assert_eq!(from_json.positions[299].to_string(), "f line 899");
+}

@@ -7,6 +7,7 @@ use alluvium_values::{Conversion, ScalarBuilder, find_field, same_name};
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Fields};
 use chrono::{DateTime, Utc};
+use delta_kernel::object_store::ObjectStoreExt;
 use deltalake::DeltaTable;
 use deltalake::datafusion::catalog::TableProvider;
 use deltalake::datafusion::execution::SessionState;
@@ -44,19 +45,45 @@ pub async fn provider(
     session: &SessionState,
 ) -> Result<Arc<dyn TableProvider>> {
     let failed = |error: deltalake::DeltaTableError| Error::storage(path, error);
-    let builder = super::builder(path)?;
-    if !builder.build_storage().map_err(failed)?.is_delta_table_location().await.map_err(failed)? {
+    let name = paths::shown(path);
+    let mut table = super::builder(path)?.build().map_err(failed)?;
+    if !table.verify_deltatable_existence().await.map_err(failed)? {
         return Err(Error::Failed(format!(
-            "there is no table at {}. `alluvium run` creates it",
-            paths::shown(path)
+            "there is no table at {name}. `alluvium run` creates it"
         )));
     }
-    let builder = match at {
-        TimeTravel::Latest => builder,
-        TimeTravel::Version(version) => builder.with_version(version),
-        TimeTravel::AsOf(time) => builder.with_timestamp(time),
-    };
-    let table = builder.load().await.map_err(failed)?;
+    let head = deltalake::kernel::Snapshot::try_new(table.log_store().as_ref(), None)
+        .await
+        .map_err(failed)?;
+    if head.schema().fields().len() == 0 {
+        return Err(Error::Failed(format!(
+            "{name} has no columns yet: all its records were rejected. See `alluvium rejects list`"
+        )));
+    }
+    match at {
+        TimeTravel::Latest => table.load().await.map_err(failed)?,
+        TimeTravel::Version(version) if version > head.version() => {
+            return Err(Error::Usage(format!(
+                "{name} has no version {version}; its newest version is {}",
+                head.version()
+            )));
+        }
+        TimeTravel::Version(version) => table.load_version(version).await.map_err(failed)?,
+        TimeTravel::AsOf(time) => {
+            table.load_with_datetime(time).await.map_err(failed)?;
+            // For a time before the table, deltalake gives its first version.
+            let entry = deltalake::logstore::commit_uri_from_version(table.version());
+            let written = table
+                .object_store()
+                .head(&entry)
+                .await
+                .map_err(|error| Error::storage(path, error))?
+                .last_modified;
+            if written.timestamp_millis() > time.timestamp_millis() {
+                return Err(Error::Usage(format!("{name} has no version from before {written}")));
+            }
+        }
+    }
     table.update_datafusion_session(session).map_err(failed)?;
     table.table_provider().await.map_err(|error| Error::storage(path, error))
 }

@@ -10,14 +10,14 @@ use arrow::datatypes::{
     TimestampMicrosecondType,
 };
 use indexmap::IndexMap;
-use serde_json::{Map, Value, json};
+use serde::Serialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::error::Result;
 
 /// Longer strings are cut, as Spark does.
 const STRING_CHARS: usize = 32;
-/// Readers may parse a bound as a double, which keeps 15 digits.
-const DECIMAL_LIMIT: i128 = 10_i128.pow(15);
 
 #[derive(Default)]
 pub struct Stats {
@@ -67,20 +67,26 @@ impl Stats {
         }
     }
 
-    pub fn to_json(&self) -> String {
-        let (mut lows, mut highs, mut nulls) = (Map::new(), Map::new(), Map::new());
+    /// If one column has no bounds, none gets any: Python's deltalake takes a bound that is missing
+    /// among others for null, and then finds no row in the file.
+    pub fn to_json(&self) -> serde_json::Result<String> {
+        let [mut lows, mut highs, mut nulls] = [(); 3].map(|()| Tree::default());
+        let mut is_bounded = true;
         for (path, leaf) in &self.leaves {
-            insert(&mut nulls, path, leaf.nulls.into());
-            let spelled = |(low, high): &(Bound, Bound)| {
-                spelled(low, &leaf.data_type, false).zip(spelled(high, &leaf.data_type, true))
-            };
-            if let Some((low, high)) = leaf.bounds.as_ref().and_then(spelled) {
-                insert(&mut lows, path, low);
-                insert(&mut highs, path, high);
+            nulls.insert(path, leaf.nulls.to_string())?;
+            let Some((low, high)) = &leaf.bounds else { continue };
+            match spelled(low, &leaf.data_type, false).zip(spelled(high, &leaf.data_type, true)) {
+                Some((low, high)) => lows.insert(path, low).and(highs.insert(path, high))?,
+                None => is_bounded = false,
             }
         }
-        json!({"numRecords": self.rows, "minValues": lows, "maxValues": highs, "nullCount": nulls})
-            .to_string()
+        let (min_values, max_values) = is_bounded.then_some((lows, highs)).unzip();
+        serde_json::to_string(&Json {
+            num_records: self.rows,
+            min_values,
+            max_values,
+            null_count: nulls,
+        })
     }
 
     fn visit(
@@ -122,7 +128,7 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
             let bound = |text: &str| Bound::Text(text.chars().take(STRING_CHARS + 1).collect());
             min_string(texts).map(bound).zip(max_string(texts).map(bound))
         }
-        data_type if data_type.is_integer() => {
+        data_type if data_type.is_integer() || data_type == &DataType::Boolean => {
             integers::<Int64Type>(&arrow::compute::cast(column, &DataType::Int64)?)
         }
         data_type if data_type.is_floating() => {
@@ -139,66 +145,82 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
     })
 }
 
-fn spelled(bound: &Bound, data_type: &DataType, is_upper: bool) -> Option<Value> {
-    let is_in_calendar =
-        |text: &String| text.starts_with(|c: char| c.is_ascii_digit()) && !text.starts_with("0000");
+/// As JSON. None if JSON or the calendar has no spelling for it.
+fn spelled(bound: &Bound, data_type: &DataType, is_upper: bool) -> Option<String> {
+    let quoted = |text: &str| Value::from(text).to_string();
+    let in_calendar = |text: String| {
+        (text.starts_with(|c: char| c.is_ascii_digit()) && !text.starts_with("0000"))
+            .then(|| quoted(&text))
+    };
     match (bound, data_type) {
-        (Bound::Float(value), _) => serde_json::Number::from_f64(*value).map(Value::Number),
+        (Bound::Float(value), _) => {
+            serde_json::Number::from_f64(*value).map(|number| number.to_string())
+        }
         (Bound::Text(text), _) => match text.char_indices().nth(STRING_CHARS) {
             Some((_, char::MAX)) if is_upper => None,
-            Some((cut, _)) if is_upper => Some(format!("{}{}", &text[..cut], char::MAX).into()),
-            Some((cut, _)) => Some(text[..cut].into()),
-            None => Some(text.as_str().into()),
+            Some((cut, _)) if is_upper => Some(quoted(&format!("{}{}", &text[..cut], char::MAX))),
+            Some((cut, _)) => Some(quoted(&text[..cut])),
+            None => Some(quoted(text)),
         },
         (&Bound::Integer(days), DataType::Date32) => {
-            render(&Date32Array::from(vec![i32::try_from(days).ok()?]), 0)
-                .filter(is_in_calendar)
-                .map(Value::from)
+            in_calendar(render(&Date32Array::from(vec![i32::try_from(days).ok()?]), 0)?)
         }
-        // The protocol keeps milliseconds, so the bounds are rounded outwards.
+        // The protocol keeps milliseconds, so the bounds are rounded outwards, except at the very
+        // end of the year 9999, which often stands for "never".
         (&Bound::Integer(micros), DataType::Timestamp(_, zone)) => {
-            let millis = (micros + if is_upper { 999 } else { 0 }).div_euclid(1000);
-            let time = chrono::DateTime::from_timestamp_millis(millis.try_into().ok()?)?;
-            let format =
-                if zone.is_some() { "%Y-%m-%dT%H:%M:%S%.3fZ" } else { "%Y-%m-%dT%H:%M:%S%.3f" };
-            Some(time.format(format).to_string()).filter(is_in_calendar).map(Value::from)
+            let rounded = (micros + if is_upper { 999 } else { 0 }).div_euclid(1000) * 1000;
+            [(rounded, "%.3f"), (micros, "%.6f")].into_iter().find_map(|(micros, fraction)| {
+                let time = chrono::DateTime::from_timestamp_micros(micros.try_into().ok()?)?;
+                let format =
+                    format!("%Y-%m-%dT%H:%M:%S{fraction}{}", if zone.is_some() { "Z" } else { "" });
+                in_calendar(time.format(&format).to_string())
+            })
         }
-        (&Bound::Integer(unscaled), DataType::Decimal128(_, 1..))
-            if unscaled.abs() < DECIMAL_LIMIT =>
-        {
-            let text = render(
-                &Decimal128Array::from(vec![unscaled]).with_data_type(data_type.clone()),
-                0,
-            )?;
-            text.parse::<serde_json::Number>()
-                .ok()
-                .filter(|number| !number.to_string().contains('e'))
-                .map(Value::Number)
+        (&Bound::Integer(unscaled), DataType::Decimal128(..)) => {
+            render(&Decimal128Array::from(vec![unscaled]).with_data_type(data_type.clone()), 0)
         }
-        (&Bound::Integer(value), DataType::Decimal128(_, scale))
-            if *scale > 0 || value.abs() >= DECIMAL_LIMIT =>
-        {
-            None
-        }
-        (&Bound::Integer(value), _) => i64::try_from(value).ok().map(Value::from),
+        (&Bound::Integer(value), DataType::Boolean) => Some((value == 1).to_string()),
+        (&Bound::Integer(value), _) => Some(value.to_string()),
     }
 }
 
-fn insert(object: &mut Map<String, Value>, path: &[String], value: Value) {
-    match path {
-        [] => {}
-        [name] => _ = object.insert(name.clone(), value),
-        [name, rest @ ..] => {
-            if let Value::Object(inner) = object.entry(name).or_insert_with(|| Map::new().into()) {
-                insert(inner, rest, value);
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Json {
+    num_records: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    min_values: Option<Tree>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_values: Option<Tree>,
+    null_count: Tree,
+}
+
+/// A JSON object whose numbers stay as they are spelled. A `Value` would round decimals.
+#[derive(Default, Serialize)]
+struct Tree {
+    #[serde(flatten)]
+    values: IndexMap<String, Box<RawValue>>,
+    #[serde(flatten)]
+    objects: IndexMap<String, Tree>,
+}
+
+impl Tree {
+    fn insert(&mut self, path: &[String], json: String) -> serde_json::Result<()> {
+        match path {
+            [] => {}
+            [name] => _ = self.values.insert(name.clone(), RawValue::from_string(json)?),
+            [name, rest @ ..] => {
+                self.objects.entry(name.clone()).or_default().insert(rest, json)?
             }
         }
+        Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use alluvium_values::{ScalarBuilder, parse_type};
+    use serde_json::json;
 
     use super::*;
     use crate::batch::rows_of;
@@ -211,7 +233,8 @@ mod tests {
             ("long", ["9223372036854775807", "-1"], json!([-1, i64::MAX])),
             ("double", ["1.5", "NaN"], json!([null, null])),
             ("decimal(10,2)", ["19.99", "-0.10"], json!([-0.1, 19.99])),
-            ("decimal(18,0)", ["999999999999999999", "1"], json!([null, null])),
+            ("decimal(18,0)", ["999999999999999999", "1"], json!([1, 999999999999999999_i64])),
+            ("boolean", ["true", "false"], json!([false, true])),
             ("string", [&long, &long], json!([cut, format!("{cut}\u{10ffff}")])),
             ("date", ["2024-02-29", "1969-12-31"], json!(["1969-12-31", "2024-02-29"])),
             (
@@ -219,7 +242,11 @@ mod tests {
                 ["2024-01-01T00:00:00.807126Z"; 2],
                 json!(["2024-01-01T00:00:00.807Z", "2024-01-01T00:00:00.808Z"]),
             ),
-            ("timestamp", ["9999-12-31T23:59:59.999999Z"; 2], json!([null, null])),
+            (
+                "timestamp",
+                ["9999-12-31T23:59:59.999999Z"; 2],
+                json!(["9999-12-31T23:59:59.999Z", "9999-12-31T23:59:59.999999Z"]),
+            ),
         ] {
             let mut stats = Stats::default();
             for value in values {
@@ -231,7 +258,7 @@ mod tests {
                         .unwrap(),
                 );
             }
-            let stats: Value = serde_json::from_str(&stats.to_json()).unwrap();
+            let stats: Value = serde_json::from_str(&stats.to_json().unwrap()).unwrap();
             assert_eq!(
                 json!([stats["minValues"]["c"], stats["maxValues"]["c"]]),
                 expected,

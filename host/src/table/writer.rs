@@ -76,15 +76,22 @@ impl Table {
         partition_by: &[String],
         properties: &std::collections::BTreeMap<String, String>,
     ) -> Writer {
-        const KEY: &str = "delta.dataSkippingNumIndexedCols";
-        let setting =
-            properties.get(KEY).or_else(|| self.head.as_ref()?.metadata.configuration().get(KEY));
+        let property = |key| {
+            properties.get(key).or_else(|| self.head.as_ref()?.metadata.configuration().get(key))
+        };
+        // -1 means all. So does a list of columns: more statistics than were asked for do no harm.
+        let indexed_columns = match (
+            property("delta.dataSkippingStatsColumns"),
+            property("delta.dataSkippingNumIndexedCols"),
+        ) {
+            (None, None) => INDEXED_COLUMNS,
+            (None, Some(count)) => count.parse().unwrap_or(usize::MAX),
+            (Some(_), _) => usize::MAX,
+        };
         let mut writer = Writer {
             storage: self.storage.clone(),
             workers: self.workers.clone(),
-            // -1 means all.
-            indexed_columns: setting
-                .map_or(INDEXED_COLUMNS, |count| count.parse().unwrap_or(usize::MAX)),
+            indexed_columns,
             partition_by: partition_by.to_vec(),
             columns: Fields::empty(),
             schema: Arc::new(Schema::empty()),
@@ -245,7 +252,7 @@ impl Writer {
             size: bytes.len() as i64,
             modification_time: chrono::Utc::now().timestamp_millis(),
             data_change: true,
-            stats: Some(file.stats.to_json()),
+            stats: Some(file.stats.to_json().map_err(|error| self.storage.error(error))?),
             ..Add::default()
         };
         let path = deltalake::Path::parse(&add.path).map_err(|error| self.storage.error(error))?;

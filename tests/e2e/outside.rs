@@ -1,0 +1,80 @@
+//! What the tests need from outside the binary: built plugins, a second reader, public data.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{LazyLock, Mutex};
+
+use serde_json::Value;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_alluvium");
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// Kept between runs, for the built plugins and their compiled code.
+pub fn scratch() -> &'static Path {
+    Path::new(env!("CARGO_TARGET_TMPDIR"))
+}
+
+/// Builds the plugin once for all tests, and gives its path.
+pub fn plugin(name: &str) -> String {
+    static BUILT: LazyLock<Mutex<HashMap<String, String>>> = LazyLock::new(Mutex::default);
+    let build = || {
+        let folder = if name == "probe" { "tests/guests" } else { "plugins" };
+        let path = scratch().join(format!("{name}.wasm"));
+        let built = Command::new(BINARY)
+            .args(["plugin", "build"])
+            .arg(workspace().join(folder).join(name))
+            .arg("-o")
+            .arg(&path)
+            .env("ALLUVIUM_CACHE_DIR", scratch())
+            .output()
+            .unwrap();
+        assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+        path.display().to_string()
+    };
+    BUILT.lock().unwrap().entry(name.to_owned()).or_insert_with(build).clone()
+}
+
+/// The table as Python's deltalake reads it: `rows`, `version` and `id`. With `filter_on`, the rows
+/// are fetched through filters on that column.
+pub fn second_reader(table: &Path, filter_on: Option<&str>) -> Option<Value> {
+    let python =
+        tool("venv/bin/python", "the check by a second Delta reader: `make test` installs it")?;
+    let script = workspace().join("tests/read_delta.py");
+    let read = Command::new(python).arg(script).arg(table).args(filter_on).output().unwrap();
+    assert!(read.status.success(), "{}", String::from_utf8_lossy(&read.stderr));
+    Some(serde_json::from_slice(&read.stdout).unwrap())
+}
+
+pub fn public_data(name: &str) -> Option<PathBuf> {
+    let folder = std::env::var_os("ALLUVIUM_TEST_DATA");
+    if folder.is_none() {
+        skipped(&format!("the check on {name}: ALLUVIUM_TEST_DATA is not set"));
+    }
+    Some(Path::new(&folder?).join(name))
+}
+
+/// Something that set-up installs into the target folder.
+pub fn tool(path: &str, what_needs_it: &str) -> Option<PathBuf> {
+    let path = scratch().with_file_name(path);
+    if !path.exists() {
+        assert!(
+            std::env::var_os("ALLUVIUM_TEST_REQUIRE_TOOLS").is_none(),
+            "cannot run {what_needs_it}"
+        );
+        skipped(what_needs_it);
+        return None;
+    }
+    Some(path)
+}
+
+/// Straight to standard error, past the harness, which hides the output of tests that pass.
+fn skipped(what: &str) {
+    let test = std::thread::current();
+    let line = format!("{}: SKIPPED {what}\n", test.name().unwrap_or("a test"));
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
