@@ -5,7 +5,7 @@ DEMO := $(TARGET)/demo
 PLUGINS := mask cast order-total
 
 .NOTPARALLEL:
-.PHONY: build release setup plugins demo test lint
+.PHONY: build release setup plugins demo demo-kafka test test-all lint
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
 build:
@@ -34,9 +34,19 @@ demo: plugins
 		alluvium rejects list orders'
 	@echo; echo "That was the quick build, $(ALLUVIUM). For real loads, 'make release' builds the fast one."
 
+demo-kafka: plugins
+	@scripts/kafka.sh install "$(TARGET)/kafka"
+	@scripts/demo-kafka.sh "$(TARGET)"
+
 test: setup
 	@scripts/setup-python.sh "$(VENV)" || echo "Without it, the tests that need a second Delta reader are skipped."
 	cargo test --locked --workspace
+
+# The tests that `make test` leaves out, because they need outside programs.
+test-all: setup
+	@scripts/setup-python.sh "$(VENV)"
+	@scripts/kafka.sh install "$(TARGET)/kafka"
+	cargo test --locked --workspace --test e2e -- --ignored
 
 lint: setup
 	@scripts/setup-python.sh "$(VENV)"

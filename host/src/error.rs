@@ -15,6 +15,15 @@ pub enum Error {
     /// The schema gate stopped a batch.
     #[error("{0}")]
     Blocked(Box<Block>),
+    /// The source no longer has records that the table needs.
+    #[error(
+        "blocked by lost source data\n  {}\nTo go on without it, set `on_data_loss: continue` under `source.kafka`",
+        losses.join("\n  ")
+    )]
+    Lost { losses: Vec<String>, offsets: u64 },
+    /// A broker or a registry failed, which may pass.
+    #[error("{0}")]
+    Passing(String),
     /// A table's storage failed, which may pass.
     #[error("{}: {cause}", crate::paths::shown(path))]
     Storage { path: PathBuf, cause: Box<dyn std::error::Error + Send + Sync> },
@@ -35,9 +44,13 @@ impl Error {
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Usage(_) => 2,
-            Self::Blocked(_) => 3,
+            Self::Blocked(_) | Self::Lost { .. } => 3,
             _ => 1,
         }
+    }
+
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Storage { .. } | Self::Passing(_))
     }
 
     pub fn storage(

@@ -13,6 +13,7 @@ mod pipeline;
 mod plugin;
 mod record;
 mod schema;
+mod server;
 mod source;
 mod sql;
 mod table;

@@ -11,6 +11,27 @@ use serde::{Deserialize, Serialize};
 pub struct Chunk {
     pub positions: Vec<Position>,
     pub body: Body,
+    /// For Kafka one a record, else none.
+    pub attributes: Vec<Attributes>,
+    /// Messages without a value. They were read, but are no records of the chunk.
+    pub tombstones: usize,
+    attribute_bytes: usize,
+}
+
+/// What a Kafka message has beside its value.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Attributes {
+    pub key: Option<Vec<u8>>,
+    /// Milliseconds since 1970.
+    pub timestamp: Option<i64>,
+    pub headers: Vec<Header>,
+    pub is_tombstone: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Header {
+    pub key: String,
+    pub value: Option<Vec<u8>>,
 }
 
 #[derive(Debug)]
@@ -32,6 +53,12 @@ pub enum Encoding {
         delimiter: u8,
         header: Arc<[String]>,
     },
+    /// A Kafka message's value: in the Confluent wire format, or else plain JSON.
+    Message {
+        must_be_framed: bool,
+    },
+    /// A Kafka message's value, to be kept as it is.
+    Raw,
     /// An Arrow IPC stream of one row. Only the rejects table holds records in this form.
     Arrow,
 }
@@ -45,7 +72,7 @@ pub struct Records {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Position {
-    /// The file, as the user knows it.
+    /// The file as the user knows it, or the topic.
     pub source: Arc<str>,
     pub place: Place,
 }
@@ -61,14 +88,28 @@ pub enum Place {
         record: u64,
     },
     Row(u64),
+    Offset {
+        partition: i32,
+        offset: i64,
+    },
 }
 
 impl Chunk {
+    pub fn new(positions: Vec<Position>, body: Body) -> Self {
+        Self { positions, body, attributes: Vec::new(), tombstones: 0, attribute_bytes: 0 }
+    }
+
     pub fn encoded(encoding: Encoding) -> Self {
-        Self {
-            positions: Vec::new(),
-            body: Body::Encoded { encoding, records: Records::default() },
-        }
+        Self::new(Vec::new(), Body::Encoded { encoding, records: Records::default() })
+    }
+
+    /// With the tombstones.
+    pub fn read_count(&self) -> usize {
+        self.record_count() + self.tombstones
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.read_count() == 0
     }
 
     pub fn record_count(&self) -> usize {
@@ -77,7 +118,7 @@ impl Chunk {
 
     pub fn byte_count(&self) -> usize {
         match &self.body {
-            Body::Encoded { records, .. } => records.bytes.len(),
+            Body::Encoded { records, .. } => records.bytes.len() + self.attribute_bytes,
             Body::Typed(batch) => crate::batch::byte_count(batch),
         }
     }
@@ -95,9 +136,16 @@ impl Chunk {
         }
     }
 
-    /// Whether the input lists its columns, so that one that is absent means something.
-    pub fn lists_columns(&self) -> bool {
-        !self.takes(&Encoding::Json)
+    /// Only the raw format keeps a tombstone as a record.
+    pub fn push_message(&mut self, position: Position, value: &[u8], attributes: Attributes) {
+        if attributes.is_tombstone && !self.takes(&Encoding::Raw) {
+            self.tombstones += 1;
+            return;
+        }
+        let values = attributes.headers.iter().map(|header| &header.value).chain([&attributes.key]);
+        self.attribute_bytes += values.flatten().map(Vec::len).sum::<usize>();
+        self.attributes.push(attributes);
+        self.push(position, value);
     }
 }
 
@@ -117,6 +165,14 @@ impl Records {
     }
 }
 
+impl Position {
+    /// The partition and the offset of a Kafka message.
+    pub fn offset(&self) -> Option<(i32, i64)> {
+        let Place::Offset { partition, offset } = self.place else { return None };
+        Some((partition, offset))
+    }
+}
+
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let source = &self.source;
@@ -124,6 +180,9 @@ impl fmt::Display for Position {
             Place::Line(line) => write!(f, "{source} line {line}"),
             Place::InLine { line, record } => write!(f, "{source} line {line}, record {record}"),
             Place::Row(row) => write!(f, "{source} row {row}"),
+            Place::Offset { partition, offset } => {
+                write!(f, "topic {source} partition {partition} offset {offset}")
+            }
         }
     }
 }

@@ -185,3 +185,25 @@ fn wrong_usage_exits_2_and_says_what_to_do() {
         assert_eq!(project.commit_count(), 0);
     }
 }
+
+#[test]
+fn logs_can_be_json() {
+    let project = Project::new(&[]);
+    project.write("in/a.jsonl", "oops");
+    let stderr = project.run(&["run", "--log-format", "json"]).exits(1).stderr;
+    let line: serde_json::Value = serde_json::from_str(&stderr).unwrap();
+    assert_eq!(json!([line["level"], line["span"]["dataset"]]), json!(["ERROR", "t"]));
+    assert!(line["message"].as_str().unwrap().starts_with("every record was rejected"));
+}
+
+#[test]
+fn a_wrong_broker_address_is_an_error_not_a_hang() {
+    // It accepts connections and never answers.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = silent.local_addr().unwrap();
+    let project =
+        Project::new(&[&format!("source: {{ kafka: {{ brokers: '{address}', topic: t }} }}")]);
+    project.run(&["run", "--follow"]).exits(1).says(&format!("cannot reach Kafka at {address}"));
+    project.configure(&[&format!("source: {{ kafka: {{ brokers: '{address}', topic: t, options: {{ sasl.pasword: secret }} }} }}")]);
+    assert!(!project.run(&["run"]).exits(2).says("`sasl.pasword`").stderr.contains("secret"));
+}

@@ -46,15 +46,8 @@ fn assert_each_once(project: &Project, count: usize) {
     assert_eq!(project.column("SELECT id FROM t ORDER BY id"), json!(good));
     let rejected = "SELECT CAST(regexp_replace(payload, '.*bad (\\d+).*', '\\1') AS BIGINT) AS id FROM t_rejects ORDER BY 1";
     assert_eq!(project.column(rejected), json!(bad));
-    let total = |key: &str| {
-        project
-            .actions("commitInfo")
-            .iter()
-            .map(|info| info["alluvium"][key].as_u64().unwrap())
-            .sum::<u64>()
-    };
     assert_eq!(
-        ["read", "passed", "rejected"].map(total),
+        ["read", "passed", "rejected"].map(|count| project.total(count)),
         [count, good.len(), bad.len()].map(|n| n as u64)
     );
 }

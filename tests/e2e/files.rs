@@ -195,8 +195,7 @@ fn follow_waits_until_a_file_stops_growing_and_ends_cleanly() {
         writeln!(growing, "}}").unwrap();
     }
     wait_until("the second file is in", || project.commit_count() == 2);
-    running.signal("TERM");
-    assert_eq!(running.finish().exits(0).json()[0]["written"], 31);
+    assert_eq!(running.stop().exits(0).json()[0]["written"], 31);
     assert_eq!(project.column(IDS), json!((0..=30).collect::<Vec<_>>()));
 }
 
@@ -222,4 +221,58 @@ fn among_100_000_ingested_files_one_new_one_is_all_that_is_read() {
     let manifests = project.path("lake/t/_alluvium/files").read_dir().unwrap();
     assert!(manifests.map(|entry| entry.unwrap().metadata().unwrap().len()).min().unwrap() < 300);
     assert_eq!(project.actions("txn").len(), 3);
+}
+
+#[test]
+fn a_rotated_log_is_not_read_again_and_its_successor_is() {
+    let project = Project::new(&[]);
+    for id in 1..=3 {
+        for (from, to) in [("in/app.1.jsonl", "in/app.2.jsonl"), ("in/app.jsonl", "in/app.1.jsonl")]
+        {
+            let _ = std::fs::rename(project.path(from), project.path(to));
+        }
+        project.write("in/app.jsonl", format!("{{\"id\": {id}}}"));
+        set_time(&project, "in/app.jsonl", id);
+        assert_eq!(project.run(&["run"]).exits(0).stderr, "");
+    }
+    assert_eq!(project.column(IDS), json!([1, 2, 3]));
+}
+
+#[test]
+fn a_half_read_file_goes_on_if_only_its_unread_part_was_changed() {
+    let project = Project::new(&["batch: { max_rows: 1 }"]);
+    project.write("in/a.csv", "id\n1\n2\nx\n4\n");
+    project.run(&["run"]).exits(3);
+    project.write("in/a.csv", "id\n11\n2\n3\n4\n");
+    project.run(&["run"]).exits(1).says("its first part is in the table, and has changed since");
+    project.feed("a.csv", "id\n1\n2\n3\n4\n");
+    assert_eq!(project.column(IDS), json!([1, 2, 3, 4]));
+}
+
+#[test]
+fn a_record_at_which_an_array_is_cut_off_is_not_rejected_but_awaited() {
+    let project = Project::new(&[]);
+    project.write("in/a.json", r#"[{"id": 1}, {"id":"#);
+    project.run(&["run"]).exits(1);
+    project.feed("a.json", r#"[{"id": 1}, {"id": 2}]"#);
+    assert_eq!((project.column(IDS), project.rejects().len()), (json!([1, 2]), 0));
+}
+
+#[test]
+fn avro_files_load_and_one_that_is_cut_short_is_named() {
+    let Some(path) = crate::outside::public_data("datastream/my_table/3-inserts.avro") else {
+        return;
+    };
+    let (project, whole) = (Project::new(&[]), std::fs::read(path).unwrap());
+    project.write("in/a.avro", &whole[..whole.len() - 30]);
+    project
+        .run(&["run"])
+        .exits(1)
+        .says("cannot read in/a.avro: it does not end with its Avro sync marker");
+    project.write("in/a.avro", whole);
+    assert_eq!(project.ingest()["written"], 3);
+    assert_eq!(
+        project.column("SELECT DISTINCT source_metadata['change_type'] FROM t"),
+        json!(["INSERT"])
+    );
 }

@@ -408,7 +408,7 @@ fn a_dropped_column_stays_and_gets_null_whatever_comes_in() {
     project.feed("1.jsonl", r#"{"id": 1, "amount": 10, "user": {"name": "a", "pin": 1}}"#);
     project.run(&["schema", "drop-column", "t", "AMOUNT"]).exits(0).prints("dropped");
     project.run(&["schema", "drop-column", "t", "user.pin"]).exits(0);
-    project.feed("2.jsonl", r#"{"id": 2, "amount": 20, "user": {"name": "b", "pin": "x"}}"#);
+    project.feed("2.jsonl", r#"{"id": 2, "amount": "x", "user": {"name": "b", "pin": "x"}}"#);
     project.run(&["schema", "add-column", "t", "amount", "long"]).exits(0);
     project.feed("3.jsonl", r#"{"id": 3, "amount": 30}"#);
     assert_eq!(project.column(AMOUNTS), json!([10, null, 30]));
@@ -449,4 +449,38 @@ fn a_plugin_sees_the_same_types_in_every_batch_and_run() {
     project.feed("2.jsonl", r#"{"price": 3}"#);
     project.feed("3.csv", "note\n007\n");
     assert_eq!(project.column("SELECT DISTINCT seen FROM t"), json!(["price:Float64 note:Utf8"]));
+}
+
+#[test]
+fn the_advice_for_a_break_inside_a_list_names_the_whole_type() {
+    let project = assert_breaks(
+        ("1.jsonl", r#"{"a b": [{"n": [1]}]}"#),
+        ("2.jsonl", r#"{"a b": [{"n": ["2"]}]}"#),
+        "column `a b.n` is array<long> in the table, but array<string> in the input",
+    );
+    let types = r#"types: { "a b": "array<struct<n:array<long>>>" }"#;
+    project.run(&["run"]).says(types);
+    project.configure(&[&format!("source: {{ files: in, {types} }}")]);
+    assert_eq!(project.ingest()["written"], 1);
+}
+
+#[test]
+fn a_column_that_only_rejected_records_had_makes_no_rename() {
+    let project = Project::new(&["schema: { evolution: frozen, on_break: reject }"]);
+    project.feed("1.csv", "id,a\n1,x\n");
+    project.feed("2.jsonl", "{\"id\": 2, \"new\": 1}\n{\"id\": 3}");
+    assert_eq!(project.feed("3.csv", "id\n4\n")["written"], 1);
+}
+
+#[test]
+fn a_field_can_be_added_to_a_struct() {
+    let project = Project::new(&[]);
+    project.feed("1.jsonl", r#"{"user": {"a": 1}}"#);
+    project.run(&["schema", "add-column", "t", "user.b", "map<int,int>"]).exits(0);
+    project.feed("2.jsonl", r#"{"user": {"a": 2, "b": {"7": 8}}}"#);
+    assert_eq!(project.schema(), "user:struct<a:long,b:map<int,int>>");
+    assert_eq!(
+        project.column("SELECT * FROM t WHERE user.a = 2"),
+        json!([{"a": 2, "b": {"7": 8}}])
+    );
 }

@@ -6,6 +6,7 @@ mod commands;
 mod exactly_once;
 mod files;
 mod gate;
+mod kafka;
 mod outside;
 mod plugins;
 mod project;

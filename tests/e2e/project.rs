@@ -83,7 +83,11 @@ impl Project {
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(arguments).current_dir(self.0.path()).env("ALLUVIUM_CACHE_DIR", scratch());
+        command
+            .args(arguments)
+            .current_dir(self.0.path())
+            .env("ALLUVIUM_CACHE_DIR", scratch())
+            .env("NO_PROXY", "127.0.0.1");
         command
     }
 
@@ -163,6 +167,11 @@ impl Project {
         actions.filter_map(|action| action.get(kind).cloned()).collect()
     }
 
+    /// One of the counts in the commits of `lake/t`, summed.
+    pub fn total(&self, count: &str) -> u64 {
+        self.actions("commitInfo").iter().filter_map(|info| info["alluvium"][count].as_u64()).sum()
+    }
+
     pub fn commit_count(&self) -> usize {
         (0..).take_while(|&version| self.log_entry(version).exists()).count()
     }
@@ -230,6 +239,29 @@ impl Running {
         String::from_utf8_lossy(&std::fs::read(self.stderr.path()).unwrap()).into_owned()
     }
 
+    /// The body that `--metrics` serves at `path`, and the status code.
+    pub fn get(&self, path: &str) -> (String, u16) {
+        wait_until("it serves", || self.stderr().contains("http://"));
+        let address: String = self
+            .stderr()
+            .split("http://")
+            .nth(1)
+            .unwrap()
+            .chars()
+            .take_while(|c| c.is_ascii_digit() || ".:".contains(*c))
+            .collect();
+        let mut connection = std::net::TcpStream::connect(address).unwrap();
+        write!(connection, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        let answer = std::io::read_to_string(connection).unwrap();
+        (answer.split_once("\r\n\r\n").unwrap().1.to_owned(), answer[9..12].parse().unwrap())
+    }
+
+    /// Asks a service to stop, and waits for it.
+    pub fn stop(self) -> Ran {
+        self.signal("TERM");
+        self.finish()
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }
@@ -239,9 +271,13 @@ impl Running {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    pub fn unpause(&mut self) {
+        self.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    }
+
     /// Lets a paused process go on to its end.
     pub fn resume(mut self) -> Ran {
-        self.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+        self.unpause();
         self.finish()
     }
 

@@ -129,3 +129,60 @@ fn derive_computes_columns_and_rejects_the_rows_on_which_it_fails() {
         "{rejects:?}"
     );
 }
+
+#[test]
+fn a_retry_uses_a_corrected_delimiter() {
+    let project = Project::new(&["source: { files: in, csv: { delimiter: ',' } }"]);
+    project.write("in/a.csv", "id;note\n1;a,b\n");
+    project.run(&["run"]).exits(1);
+    project.configure(&["source: { files: in, csv: { delimiter: ';' } }"]);
+    project.run(&["rejects", "retry", "t"]).exits(0);
+    assert_eq!(project.rows("SELECT * FROM t"), json!([{"id": 1, "note": "a,b"}]));
+}
+
+#[test]
+fn before_the_first_reject_there_are_none_to_query() {
+    let project = Project::new(&[]);
+    project.feed("a.csv", "id\n1\n");
+    assert_eq!(project.column("SELECT count(reason) FROM t_rejects"), json!([0]));
+}
+
+#[test]
+fn a_json_schema_gives_types_and_rejects_with_the_failing_path() {
+    let project = Project::new(&[
+        "source: { files: in, json_schema: order.json, types: { price: 'decimal(5,2)' } }",
+    ]);
+    let schema = json!({"type": "object", "required": ["id"], "$defs": {"item": {"properties": {"qty": {"type": "integer", "minimum": 1}}}},
+        "properties": {"id": {"type": "integer"}, "at": {"type": ["string", "null"], "format": "date-time"}, "price": {"type": "number"},
+            "items": {"type": "array", "items": {"$ref": "#/$defs/item"}}, "parent": {"$ref": "#"},
+            "weights": {"type": "object", "additionalProperties": {"type": "number"}}}});
+    project.write("order.json", schema.to_string());
+    project.feed("a.jsonl", "{\"id\": 1, \"more\": true}\n{\"id\": 2, \"items\": [{\"qty\": 1}, {\"qty\": 0}]}\n{\"at\": null}");
+    let mut columns: Vec<String> = project.schema().split(' ').map(str::to_owned).collect();
+    columns.sort();
+    assert_eq!(
+        columns.join(" "),
+        "at:timestamp id:long items:array<struct<qty:long>> more:boolean price:decimal(5,2) weights:map<string,double>"
+    );
+    assert_eq!(
+        project.rejects(),
+        [
+            "in/a.jsonl line 2 | decode | the JSON Schema fails at /items/1/qty: value is less than the minimum of 1",
+            "in/a.jsonl line 3 | decode | the JSON Schema fails at /: \"id\" is a required property",
+        ]
+    );
+}
+
+#[test]
+fn a_json_schema_fetches_no_reference() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let project = Project::new(&["source: { files: in, json_schema: order.json }"]);
+    project.write(
+        "order.json",
+        json!({"$ref": format!("http://{}/order.json", listener.local_addr().unwrap())})
+            .to_string(),
+    );
+    project.run(&["run"]).exits(2).says("References are followed only within the file");
+    assert!(listener.accept().is_err());
+}

@@ -265,12 +265,13 @@ fn a_value_without_a_bound_hides_no_row() {
 
 #[test]
 fn arrow_types_that_delta_lacks_keep_their_values() {
-    let columns: [(&str, ArrayRef); 6] = [
+    let columns: [(&str, ArrayRef); 7] = [
         ("unsigned", Arc::new(UInt64Array::from(vec![u64::MAX]))),
         ("nanos", Arc::new(TimestampNanosecondArray::from(vec![-1]).with_timezone("+02:00"))),
         ("coded", Arc::new(["a"].into_iter().collect::<DictionaryArray<Int8Type>>())),
         ("large", Arc::new(LargeStringArray::from(vec!["b"]))),
         ("time", Arc::new(Time32SecondArray::from(vec![3661]))),
+        ("span", Arc::new(arrow::array::DurationMillisecondArray::from(vec![i64::MAX]))),
         ("nan", Arc::new(Float64Array::from(vec![f64::NAN]))),
     ];
     let rows = RecordBatch::try_from_iter(columns).unwrap();
@@ -286,8 +287,8 @@ fn arrow_types_that_delta_lacks_keep_their_values() {
     project.ingest();
     assert_eq!(
         project.schema(),
-        "unsigned:decimal(20,0) nanos:timestamp coded:string large:string time:string nan:double"
+        "unsigned:decimal(20,0) nanos:timestamp coded:string large:string time:string span:string nan:double"
     );
-    let row = json!({"unsigned": u64::MAX, "nanos": "1969-12-31T23:59:59.999999Z", "coded": "a", "large": "b", "time": "01:01:01", "nan": "NaN"});
+    let row = json!({"unsigned": u64::MAX, "nanos": "1969-12-31T23:59:59.999999Z", "coded": "a", "large": "b", "time": "01:01:01", "span": "PT9223372036854775.807S", "nan": "NaN"});
     assert_eq!(project.rows("SELECT * FROM t"), json!([row, row, row]));
 }

@@ -23,7 +23,9 @@ impl Check {
         let config = context.config()?;
         let datasets = config.select(&self.datasets)?;
         let mut codes = Vec::new();
-        for (dataset, chain) in datasets.iter().zip(super::run::load_chains(&datasets)?) {
+        for (dataset, chain) in
+            datasets.iter().zip(super::run::load_chains(&context.host, &datasets)?)
+        {
             let (check, result) = pipeline::check(&context.host, dataset, chain, self.sample.get());
             if context.options.json {
                 let mut json = serde_json::json!(check);

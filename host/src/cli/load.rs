@@ -28,14 +28,13 @@ pub struct Load {
     /// What to do with a file that changed after it was read
     #[arg(long, default_value = "warn")]
     on_change: OnChange,
-    /// Keep going, and pick up new files once they stop growing
-    #[arg(long)]
-    follow: bool,
+    #[command(flatten)]
+    service: super::run::Service,
 }
 
 impl Load {
     pub fn execute(self, context: &Context) -> Result<Exit> {
-        let Self { source: files, format, on_change, .. } = self;
+        let (files, format, on_change) = (Some(self.source), self.format, self.on_change);
         let source = config::Source {
             files,
             format,
@@ -53,7 +52,7 @@ impl Load {
             dataset.table.partition_by =
                 Table::open(&context.host, &dataset.table.path)?.partition_by().to_vec();
         }
-        super::run::run_files(context, &[&dataset], self.follow)
+        super::run::run_sources(context, &[&dataset], &self.service)
     }
 }
 

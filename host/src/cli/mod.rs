@@ -28,7 +28,7 @@ const DEFAULT_CONFIG: &str = "alluvium.yaml";
 #[derive(Parser)]
 #[command(name = "alluvium", version)]
 #[command(
-    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 blocked by a schema break"
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 blocked by a schema break or lost source data"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -49,6 +49,15 @@ struct Options {
     /// Threads for decoding, plugins and encoding [default: all cores]
     #[arg(long, global = true, value_name = "N", env = "ALLUVIUM_THREADS")]
     threads: Option<NonZeroUsize>,
+    /// How standard error is written
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        default_value = "text",
+        env = "ALLUVIUM_LOG_FORMAT"
+    )]
+    log_format: terminal::LogFormat,
 }
 
 #[derive(Subcommand)]
@@ -89,7 +98,7 @@ type Exit = u8;
 pub fn main() -> ExitCode {
     let Cli { command, options } = Cli::parse();
     crate::error::quieten_contained_panics();
-    terminal::start_logging();
+    terminal::start_logging(options.log_format);
     let result =
         Host::new(options.threads).and_then(|host| dispatch(command, &Context { options, host }));
     ExitCode::from(result.unwrap_or_else(|error| match error {
@@ -152,7 +161,7 @@ impl Context {
 /// Reports a dataset's error, and gives the exit code that it calls for.
 fn reported(dataset: &str, result: &Result<()>) -> Exit {
     let Err(error) = result else { return 0 };
-    tracing::error!("{dataset}: {error}");
+    tracing::error_span!("run", %dataset).in_scope(|| tracing::error!("{error}"));
     error.exit_code()
 }
 

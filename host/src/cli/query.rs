@@ -1,7 +1,6 @@
 //! `alluvium query`.
 
 use std::io::Write;
-use std::path::PathBuf;
 
 use alluvium_values::Moment;
 use arrow::array::RecordBatch;
@@ -11,7 +10,7 @@ use chrono::{DateTime, Utc};
 use super::{Context, output};
 use crate::decode::json_lines;
 use crate::error::Result;
-use crate::table::TimeTravel;
+use crate::table::{Located, TimeTravel};
 
 /// A table is laid out whole, so it cannot be of any size. The other formats stream.
 const TABLE_ROWS: usize = 10_000;
@@ -88,12 +87,15 @@ impl Query {
 }
 
 /// A dataset, a dataset's rejects as `orders_rejects`, or a path.
-fn locate(context: &Context, name: &str) -> Result<PathBuf> {
-    context.dataset_or_table(name).map(|dataset| dataset.table.path).or_else(|unknown| {
-        let owner =
-            name.strip_suffix("_rejects").and_then(|owner| context.dataset_or_table(owner).ok());
-        owner.map(|dataset| dataset.rejects.path).ok_or(unknown)
-    })
+fn locate(context: &Context, name: &str) -> Result<Located> {
+    context.dataset_or_table(name).map(|dataset| Located::Table(dataset.table.path)).or_else(
+        |unknown| {
+            let owner = name
+                .strip_suffix("_rejects")
+                .and_then(|owner| context.dataset_or_table(owner).ok());
+            owner.map(|dataset| Located::Rejects(dataset.rejects.path)).ok_or(unknown)
+        },
+    )
 }
 
 fn names(rows: &RecordBatch) -> Vec<String> {
@@ -101,15 +103,14 @@ fn names(rows: &RecordBatch) -> Vec<String> {
 }
 
 fn cells(rows: &RecordBatch, null: &str) -> Result<Vec<Vec<String>>> {
-    let options = FormatOptions::new().with_null(null);
+    let options = FormatOptions::new().with_null(null).with_display_error(false);
     let columns = rows
         .columns()
         .iter()
         .map(|column| ArrayFormatter::try_new(column, &options))
         .collect::<Result<Vec<_>, _>>()?;
-    Ok((0..rows.num_rows())
-        .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect())
-        .collect())
+    let row = |row| columns.iter().map(|column| Ok(column.value(row).try_to_string()?)).collect();
+    (0..rows.num_rows()).map(row).collect()
 }
 
 fn time(text: &str) -> Result<DateTime<Utc>, &'static str> {

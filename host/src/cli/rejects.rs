@@ -30,7 +30,7 @@ impl Rejects {
             Self::Retry { dataset } => super::run::run_datasets(
                 context,
                 &[context.config()?.dataset(&dataset)?],
-                false,
+                &Default::default(),
                 &|dataset| {
                     Ok(Box::new(Retry::new(table::Rejects::open(
                         &context.host,

@@ -9,18 +9,28 @@ use super::{Context, Exit, output, reported, worst};
 use crate::config::Dataset;
 use crate::error::{Error, Result};
 use crate::host::{Host, STACK_BYTES};
-use crate::pipeline::{self, Chain, Report};
+use crate::pipeline::{self, Chain, Event, Report};
 use crate::plugin::Engine;
-use crate::source::{Files, Reading, Source};
+use crate::server::{self, Metrics};
+use crate::source::{self, Reading, Source};
 
 #[derive(clap::Args)]
 pub struct Run {
     /// [default: all]
     #[arg(value_name = "DATASET")]
     datasets: Vec<String>,
-    /// Keep going, and pick up new files once they stop growing
+    #[command(flatten)]
+    service: Service,
+}
+
+#[derive(clap::Args, Default)]
+pub struct Service {
+    /// Keep going: stream from Kafka, and pick up new files once they stop growing
     #[arg(long)]
     follow: bool,
+    /// Serve Prometheus /metrics and /health on this address, such as 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -33,20 +43,20 @@ struct Summary {
 
 impl Run {
     pub fn execute(self, context: &Context) -> Result<Exit> {
-        run_files(context, &context.config()?.select(&self.datasets)?, self.follow)
+        run_sources(context, &context.config()?.select(&self.datasets)?, &self.service)
     }
 }
 
-pub fn run_files(context: &Context, datasets: &[&Dataset], follow: bool) -> Result<Exit> {
-    let reading = if follow { Reading::Follow } else { Reading::New };
-    run_datasets(context, datasets, follow, &|dataset| Ok(Box::new(Files::new(dataset, reading)?)))
+pub fn run_sources(context: &Context, datasets: &[&Dataset], service: &Service) -> Result<Exit> {
+    let reading = if service.follow { Reading::Follow } else { Reading::New };
+    run_datasets(context, datasets, service, &|dataset| source::open(dataset, reading))
 }
 
 /// Every dataset's chain, so that a mistake in any shows before data is read.
-pub fn load_chains(datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
+pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
     let engine = Engine::new()?;
     let load = |dataset: &&Dataset| {
-        Chain::load(&engine, dataset)
+        Chain::load(host, &engine, dataset)
             .map_err(|error| Error::Usage(format!("{}: {error}", dataset.name)))
     };
     datasets.iter().map(|dataset| load(dataset).map(Arc::new)).collect()
@@ -57,36 +67,51 @@ pub fn load_chains(datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
 pub fn run_datasets(
     context: &Context,
     datasets: &[&Dataset],
-    follow: bool,
+    &Service { follow, metrics: ref address }: &Service,
     open: &(dyn Fn(&Dataset) -> Result<Box<dyn Source>> + Sync),
 ) -> Result<Exit> {
-    let chains = load_chains(datasets)?;
-    stop_on_signal(&context.host)?;
-    let run_one = |dataset: &Dataset, chain: Arc<Chain>| -> Result<Exit> {
+    let host = &context.host;
+    let chains = load_chains(host, datasets)?;
+    let metrics = Arc::new(Metrics::new(datasets.iter().map(|dataset| dataset.name.as_str())));
+    address.iter().try_for_each(|address| server::serve_metrics(host, address, metrics.clone()))?;
+    stop_on_signal(host)?;
+    let run_one = |dataset: &Dataset, chain: Arc<Chain>| -> Result<(Exit, bool)> {
         let span = tracing::error_span!("run", dataset = %dataset.name).entered();
         let progress = Progress::new(&dataset.name);
-        let on_progress = &|records, extent| progress.show(records, extent);
-        let run = pipeline::Run { host: &context.host, dataset, chain, follow, on_progress };
+        let observe = &|event: Event| match event {
+            Event::Progress { records, extent } => progress.show(records, extent),
+            event => metrics.record(&dataset.name, &event),
+        };
+        let run = pipeline::Run { host, dataset, chain, follow, observe };
         let (report, result) = match open(dataset) {
             Ok(mut source) => pipeline::run(&run, source.as_mut()),
             Err(error) => (Report::new(dataset, &run.chain), Err(error)),
         };
+        metrics.ended(&dataset.name, result.as_ref().err());
         drop((progress, span));
-        summarize(context, report, &result)
+        let was_stopped = host.stop.is_requested();
+        summarize(context, report, &result).map(|code| (code, was_stopped))
     };
     let jobs = datasets.iter().zip(chains);
-    let codes: Vec<Result<Exit>> = if follow {
+    let ends: Vec<Result<(Exit, bool)>> = if follow {
         std::thread::scope(|scope| {
             let thread = || std::thread::Builder::new().stack_size(STACK_BYTES);
             let threads: Vec<_> = jobs
                 .map(|(dataset, chain)| thread().spawn_scoped(scope, || run_one(dataset, chain)))
                 .collect();
-            threads.into_iter().map(|thread| thread?.join().unwrap_or(Ok(1))).collect()
+            threads.into_iter().map(|thread| thread?.join().unwrap_or(Ok((1, true)))).collect()
         })
     } else {
         jobs.map(|(dataset, chain)| run_one(dataset, chain)).collect()
     };
-    Ok(worst(codes.into_iter().collect::<Result<Vec<_>>>()?))
+    let ends = ends.into_iter().collect::<Result<Vec<_>>>()?;
+    // A service that outlived a dataset has reported that then, and ends well when it is told to.
+    let is_shutdown = follow && host.stop.is_requested();
+    Ok(worst(
+        ends.into_iter()
+            .filter(|&(_, ran_until_stopped)| ran_until_stopped || !is_shutdown)
+            .map(|(code, _)| code),
+    ))
 }
 
 fn summarize(context: &Context, report: Report, result: &Result<()>) -> Result<Exit> {

@@ -7,7 +7,7 @@ use super::{Context, output};
 use crate::config::DeclaredType;
 use crate::error::{Error, Result};
 use crate::pipeline;
-use crate::schema::{Layout, StoredColumn, lists_path};
+use crate::schema::{Layout, StoredColumn, is_within, lists_path};
 use crate::table::{SchemaState, Status, Table, Version};
 
 #[derive(clap::Subcommand)]
@@ -117,10 +117,14 @@ fn print(context: &Context, &Version { status, ref state }: &Version) -> Result<
         let marks = [
             (!column.nullable, "NOT NULL"),
             (lists_path(&layout.partition_by, &column.name), "partition"),
-            (lists_path(dropped, &column.name), "dropped"),
         ];
-        let marks: Vec<&str> =
-            marks.into_iter().filter_map(|(applies, mark)| applies.then_some(mark)).collect();
+        let marks =
+            marks.into_iter().filter(|(applies, _)| *applies).map(|(_, mark)| mark.to_owned());
+        let dropped = dropped.iter().filter(|path| is_within(path, &column.name));
+        let dropped = dropped.map(|path| {
+            if path == &column.name { "dropped".into() } else { format!("{path} dropped") }
+        });
+        let marks: Vec<String> = marks.chain(dropped).collect();
         vec![column.name.clone(), column.type_name.clone(), marks.join(", ")]
     };
     output::line(format!("version {version}, {status}: {}", output::printable(reason)))?;

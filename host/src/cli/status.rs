@@ -5,9 +5,9 @@ use serde::Serialize;
 
 use super::{Context, Exit, output, reported, worst};
 use crate::config::Dataset;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::source::{Backlog, Files, Reading, Source};
+use crate::source::{self, Backlog, Reading};
 use crate::table::{Rejects, Table};
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ struct DatasetStatus {
     table_version: Option<u64>,
     schema_version: Option<u32>,
     #[serde(flatten)]
-    backlog: Backlog,
+    backlog: Option<Backlog>,
     rejects: usize,
     blocked: bool,
     blocked_reason: Option<String>,
@@ -58,15 +58,18 @@ impl Status {
 impl DatasetStatus {
     fn of(host: &Host, dataset: &Dataset) -> Result<Self> {
         let table = Table::open(host, &dataset.table.path)?;
-        let mut files = Files::new(dataset, Reading::New)?;
-        files.resume(&table)?;
-        let blocked_reason = table.open_proposal()?.map(|version| version.state.reason);
+        let mut source = source::open(dataset, Reading::New)?;
+        let blocked_reason = match source.resume(&table) {
+            Ok(()) => table.open_proposal()?.map(|version| version.state.reason),
+            Err(Error::Lost { losses, .. }) => Some(losses.join("; ")),
+            Err(error) => return Err(error),
+        };
         let mut rejects = Rejects::open(host, &dataset.rejects.path)?.read(&table)?;
         Ok(Self {
             dataset: dataset.name.clone(),
             table_version: table.version(),
             schema_version: Some(table.schema_state()?.version).filter(|&version| version > 0),
-            backlog: files.backlog(),
+            backlog: source.backlog(),
             rejects: rejects.try_fold(0, |count, reject| reject.map(|_| count + 1))?,
             blocked: blocked_reason.is_some(),
             blocked_reason,
@@ -74,18 +77,40 @@ impl DatasetStatus {
     }
 
     fn row(&self) -> Vec<String> {
-        let Backlog { files_read, files_waiting, bytes_waiting, .. } = self.backlog;
-        let files = |count: usize| format!("{count} file{}", if count == 1 { "" } else { "s" });
+        let counted = |count: u64, thing: &str| {
+            format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+        };
+        let (position, lag) = match &self.backlog {
+            Some(Backlog::Files { files_read, files_waiting, bytes_waiting, .. }) => {
+                let lag = format!(
+                    "{}, {}",
+                    counted(*files_waiting as u64, "file"),
+                    ByteSize(*bytes_waiting)
+                );
+                (
+                    format!("{} read", counted(*files_read as u64, "file")),
+                    (*files_waiting > 0).then_some(lag),
+                )
+            }
+            Some(Backlog::Kafka { lag_offsets, partitions, .. }) => {
+                let offsets: i64 = partitions.iter().filter_map(|partition| partition.offset).sum();
+                let position = format!(
+                    "{} in {}",
+                    counted(offsets.cast_unsigned(), "offset"),
+                    counted(partitions.len() as u64, "partition")
+                );
+                (position, (*lag_offsets > 0).then(|| counted(*lag_offsets, "offset")))
+            }
+            None => Default::default(),
+        };
+        let state = if self.blocked { "BLOCKED" } else { "ok" };
+        let version = self.table_version.map_or("none".into(), |version| version.to_string());
         vec![
             self.dataset.clone(),
-            if self.blocked { "BLOCKED" } else { "ok" }.into(),
-            self.table_version.map_or("none".into(), |version| version.to_string()),
-            format!("{} read", files(files_read)),
-            if files_waiting == 0 {
-                "none".into()
-            } else {
-                format!("{}, {}", files(files_waiting), ByteSize(bytes_waiting))
-            },
+            state.into(),
+            version,
+            position,
+            lag.unwrap_or("none".into()),
             self.rejects.to_string(),
         ]
     }

@@ -16,8 +16,15 @@ use super::output::printable;
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// One object a line
+    Json,
+}
+
 /// `ALLUVIUM_LOG` takes a filter such as `debug`. Libraries are quiet: we report their errors.
-pub fn start_logging() {
+pub fn start_logging(format: LogFormat) {
     let filter =
         EnvFilter::try_from_env("ALLUVIUM_LOG").unwrap_or_else(|_| EnvFilter::new("alluvium=info"));
     let subscriber = tracing_subscriber::fmt()
@@ -25,7 +32,18 @@ pub fn start_logging() {
         .with_ansi(false)
         .with_writer(|| AboveBars);
     // It fails only if the program that embeds us has its own.
-    let _ = subscriber.event_format(Plain).try_init();
+    let _ = match format {
+        LogFormat::Text => subscriber.event_format(Plain).try_init(),
+        LogFormat::Json => {
+            BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
+            subscriber
+                .json()
+                .flatten_event(true)
+                .with_target(false)
+                .with_span_list(false)
+                .try_init()
+        }
+    };
 }
 
 pub struct Progress(ProgressBar);

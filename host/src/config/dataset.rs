@@ -36,10 +36,13 @@ pub struct Dataset {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Source {
-    pub files: PathBuf,
+    /// Exactly one of these two is set.
+    pub files: Option<PathBuf>,
+    pub kafka: Option<super::Kafka>,
     pub format: Option<Format>,
     pub csv: Csv,
     pub types: IndexMap<String, DeclaredType>,
+    pub json_schema: Option<PathBuf>,
     #[serde(deserialize_with = "units::metadata")]
     pub metadata: Vec<Metadata>,
     pub on_change: OnChange,
@@ -54,7 +57,10 @@ pub enum Format {
     Json,
     Csv,
     Parquet,
+    Avro,
     Arrow,
+    #[value(skip)]
+    Raw,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -72,6 +78,18 @@ pub struct DeclaredType(pub DataType);
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 pub enum Metadata {
+    #[serde(rename = "_kafka_topic")]
+    KafkaTopic,
+    #[serde(rename = "_kafka_partition")]
+    KafkaPartition,
+    #[serde(rename = "_kafka_offset")]
+    KafkaOffset,
+    #[serde(rename = "_kafka_key")]
+    KafkaKey,
+    #[serde(rename = "_kafka_timestamp")]
+    KafkaTimestamp,
+    #[serde(rename = "_kafka_headers")]
+    KafkaHeaders,
     #[serde(rename = "_source_file")]
     SourceFile,
     #[serde(rename = "_ingested_at")]
@@ -178,7 +196,9 @@ pub struct Batching {
 impl Default for Source {
     fn default() -> Self {
         Self {
-            files: PathBuf::new(),
+            files: None,
+            kafka: None,
+            json_schema: None,
             format: None,
             csv: Csv::default(),
             types: IndexMap::new(),
@@ -232,10 +252,25 @@ impl TryFrom<String> for DeclaredType {
 }
 
 impl Metadata {
-    pub const ALL: [Self; 2] = [Self::SourceFile, Self::IngestedAt];
+    pub const ALL: [Self; 8] = [
+        Self::KafkaTopic,
+        Self::KafkaPartition,
+        Self::KafkaOffset,
+        Self::KafkaKey,
+        Self::KafkaTimestamp,
+        Self::KafkaHeaders,
+        Self::SourceFile,
+        Self::IngestedAt,
+    ];
 
     pub fn column(self) -> &'static str {
         match self {
+            Self::KafkaTopic => "_kafka_topic",
+            Self::KafkaPartition => "_kafka_partition",
+            Self::KafkaOffset => "_kafka_offset",
+            Self::KafkaKey => "_kafka_key",
+            Self::KafkaTimestamp => "_kafka_timestamp",
+            Self::KafkaHeaders => "_kafka_headers",
             Self::SourceFile => "_source_file",
             Self::IngestedAt => "_ingested_at",
         }

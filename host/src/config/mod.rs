@@ -2,6 +2,7 @@
 
 mod dataset;
 mod expand;
+mod kafka;
 mod units;
 mod validate;
 
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 pub use dataset::*;
 use indexmap::IndexMap;
+pub use kafka::{Kafka, OnDataLoss, RegistryUrl, Start, Topics};
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
@@ -132,7 +134,7 @@ mod tests {
         );
         let dataset = &config.unwrap().datasets[0];
         assert_eq!(dataset.batch.max_rows.get(), 7);
-        assert_eq!(dataset.source.files, Path::new("/nowhere/in/x"));
+        assert_eq!(dataset.source.files, Some("/nowhere/in/x".into()));
         assert_eq!(dataset.rejects.path, Path::new("/nowhere/lake/o_rejects"));
         let expected = serde_json::json!({"key": "a: \"b\" # c\n}", "n": "7", "country": "NO", "price": "${ROWS}"});
         assert_eq!(dataset.plugins[0].config, Some(expected));
@@ -146,6 +148,25 @@ mod tests {
             ("source: { files: in, types: { a: lng } }", "`lng` is not a type"),
             ("source: { files: in, types: { a: int, A: int } }", "`source.types` names `A` twice"),
             ("source: { files: in, metadata: [_file] }", "_source_file"),
+            ("source: {}", "exactly one of `files` and `kafka`"),
+            (
+                "source: { files: in, metadata: [_kafka_key] }",
+                "`_kafka_key` is not for this kind of source",
+            ),
+            ("source: { files: in, format: raw }", "`format: raw` is for Kafka"),
+            (
+                "source: { kafka: { brokers: b, topic: t }, format: avro }",
+                "needs `source.kafka.schema_registry`",
+            ),
+            ("source: { kafka: { brokers: b, topic: 'a b' } }", "`topic` is a name"),
+            (
+                "source: { kafka: { brokers: b, topic: t, start: 1700000000 } }",
+                "is not earliest, latest",
+            ),
+            (
+                "source: { kafka: { brokers: b, topic: t, options: { isolation.level: read_uncommitted } } }",
+                "cannot set `isolation.level`",
+            ),
             ("source: { files: in, csv: { delimiter: ab } }", "one ASCII character"),
             ("source: { files: 's3://bucket/in' }", "only local paths"),
             ("source: { files: in }\n    batch: { max_bytes: lots }", "`lots` is not a size"),

@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 
 use alluvium_values::same_name;
 
-use super::{Dataset, Mode};
+use super::{Dataset, Format, Metadata, Mode, Source};
 use crate::paths;
 
 impl Dataset {
     pub(super) fn completed(mut self, name: &str, base: &Path) -> Result<Self, String> {
         self.name = name.to_owned();
         self.base = base.to_owned();
-        self.source.files = local_path("source.files", &self.source.files, base)?;
+        self.source.complete(base)?;
         self.table.path = local_path("table.path", &self.table.path, base)?;
         self.rejects.path = if self.rejects.path == Path::new("") {
             default_rejects_path(&self.table.path)
@@ -41,6 +41,46 @@ impl Dataset {
         }
         crate::table::check_properties(&self.table.properties)?;
         Ok(self)
+    }
+}
+
+impl Source {
+    fn complete(&mut self, base: &Path) -> Result<(), String> {
+        for (key, path) in
+            [("source.files", &mut self.files), ("source.json_schema", &mut self.json_schema)]
+        {
+            *path = path.as_ref().map(|path| local_path(key, path, base)).transpose()?;
+        }
+        match (&self.files, &self.kafka, self.format) {
+            (Some(_), Some(_), _) | (None, None, _) => {
+                return Err("`source` takes exactly one of `files` and `kafka`".into());
+            }
+            (Some(_), _, Some(Format::Raw)) => return Err("`format: raw` is for Kafka".into()),
+            (_, Some(_), Some(Format::Csv | Format::Parquet | Format::Arrow)) => {
+                return Err("the `format` of a Kafka source is json, avro or raw".into());
+            }
+            (_, Some(kafka), Some(Format::Avro)) if kafka.schema_registry.is_none() => {
+                return Err("`format: avro` needs `source.kafka.schema_registry`, which has the messages' schemas".into());
+            }
+            (_, kafka, _) => kafka.iter().try_for_each(|kafka| kafka.check())?,
+        }
+        if self.json_schema.is_some() && self.format.is_some_and(|format| format != Format::Json) {
+            return Err("`source.json_schema` is for `format: json`".into());
+        }
+        let is_kafka = self.kafka.is_some();
+        let applies = |metadata: &Metadata| {
+            *metadata == Metadata::IngestedAt || (*metadata == Metadata::SourceFile) != is_kafka
+        };
+        if self.metadata == Metadata::ALL {
+            self.metadata.retain(applies);
+        }
+        match self.metadata.iter().find(|metadata| !applies(metadata)) {
+            Some(wrong) => Err(format!(
+                "the metadata column `{}` is not for this kind of source",
+                wrong.column()
+            )),
+            None => Ok(()),
+        }
     }
 }
 

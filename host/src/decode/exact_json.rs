@@ -2,20 +2,38 @@
 
 use std::sync::Arc;
 
+use alluvium_values::{map_of, map_parts};
 use arrow::array::{Array, RecordBatch};
-use arrow::datatypes::FieldRef;
+use arrow::datatypes::{DataType, FieldRef};
 use arrow::error::ArrowError;
 use arrow::json::writer::{
     Encoder, EncoderFactory, EncoderOptions, LineDelimited, NullableEncoder, WriterBuilder,
 };
+
+use crate::batch::{columns_of, rows_of};
 
 /// One object a line, with every column.
 pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     let builder =
         WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
     let mut writer = builder.build::<_, LineDelimited>(Vec::new());
-    writer.write(rows)?;
+    let columns = columns_of(rows).map(|(name, column)| {
+        Ok((name, arrow::compute::cast(&column, &with_text_keys(column.data_type()))?))
+    });
+    writer.write(&rows_of(columns.collect::<Result<Vec<_>, ArrowError>>()?, rows.num_rows())?)?;
     Ok(writer.into_inner())
+}
+
+/// The keys of a JSON object are strings.
+fn with_text_keys(data_type: &DataType) -> DataType {
+    let inner =
+        |field: &FieldRef| field.as_ref().clone().with_data_type(with_text_keys(field.data_type()));
+    match (data_type, map_parts(data_type)) {
+        (_, Some((_, value))) => map_of(DataType::Utf8, with_text_keys(value.data_type()), true),
+        (DataType::List(element), _) => DataType::List(inner(element).into()),
+        (DataType::Struct(fields), _) => DataType::Struct(fields.iter().map(inner).collect()),
+        _ => data_type.clone(),
+    }
 }
 
 /// Arrow writes NaN and the infinities as null. This writes them as strings, as Spark does.

@@ -13,6 +13,12 @@ use crate::record::Records;
 
 pub fn decode(task: &Task, records: &Records) -> Result<Parsed> {
     tree::build(task, records, |root, row, record, pass| {
+        if record.trim_ascii().is_empty() {
+            return Err(Refusal::malformed("the record is empty"));
+        }
+        task.json_schema
+            .map_or(Ok(()), |schema| schema.check(record))
+            .map_err(Refusal::malformed)?;
         // Python writes NaN and Infinity into JSON.
         let mut json = Jiter::new(record).with_allow_inf_nan();
         if json.peek()? != Peek::Object {

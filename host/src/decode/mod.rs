@@ -1,12 +1,16 @@
 //! Records into Arrow, and the inference of their types.
 
+mod avro;
 mod csv;
 mod exact_json;
 mod infer;
 mod json;
+mod json_schema;
+mod message;
 mod metadata;
 mod normalize;
 mod payload;
+mod registry;
 mod shape;
 mod split;
 mod tree;
@@ -14,12 +18,15 @@ mod typed;
 mod typed_file;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field};
 pub use exact_json::json_lines;
+use json_schema::JsonSchema;
 pub use normalize::normalize;
 pub use payload::{Payload, payload};
+use registry::Registry;
 pub use shape::SourceSchema;
 use shape::{Column, Rule};
 pub use split::{Splitter, detect_format};
@@ -30,11 +37,15 @@ use crate::config;
 use crate::error::{Error, Result};
 use crate::record::{Body, Chunk, Encoding};
 
+/// Cheap to clone, and its clones share what they fetch.
+#[derive(Clone)]
 pub struct Decoder {
     /// The types for columns that have none yet: first the declared ones, then the table's.
     templates: Vec<Column>,
-    csv_nulls: Vec<String>,
+    csv: config::Csv,
     metadata: Vec<config::Metadata>,
+    json_schema: Option<Arc<JsonSchema>>,
+    registry: Option<Arc<Registry>>,
 }
 
 pub struct Decoded {
@@ -42,8 +53,16 @@ pub struct Decoded {
     /// The schema that was given, with the chunk's new columns and wider types.
     pub schema: SourceSchema,
     pub drifts: Vec<Drift>,
-    /// Paths in the schema that the input's header or own schema lacks. They are all null.
+    pub listings: Vec<Listing>,
+}
+
+/// The columns that a header or a writer's schema lists. JSON has none.
+pub struct Listing {
+    pub listed: Vec<String>,
+    /// Paths in the source schema that it lacks.
     pub absent: Vec<String>,
+    /// The chunk's records that came with it.
+    pub records: Vec<u32>,
 }
 
 /// The first value that made a column leave the type it was committed with.
@@ -61,6 +80,7 @@ struct Task<'a> {
     schema: &'a SourceSchema,
     templates: &'a [Column],
     pinned: &'a [String],
+    json_schema: Option<&'a JsonSchema>,
 }
 
 /// What the code of a format gives back.
@@ -70,25 +90,43 @@ struct Parsed {
     rejected: BTreeMap<u32, Rejection>,
     schema: SourceSchema,
     drifts: Vec<Drift>,
-    absent: Vec<String>,
+    listings: Vec<Listing>,
 }
 
 impl Decoder {
+    pub fn new(source: &config::Source, runtime: &tokio::runtime::Handle) -> Result<Self> {
+        let json_schema = source.json_schema.as_deref().map(JsonSchema::load).transpose()?;
+        let declared = source.types.iter().map(|(name, to)| (name, &to.0));
+        let described = json_schema
+            .iter()
+            .flat_map(|schema| &schema.columns)
+            .map(|field| (field.name(), field.data_type()));
+        let mut templates = Vec::new();
+        for (name, data_type) in declared.chain(described) {
+            if shape::find(&templates, name).is_none() {
+                templates.push(Column::new(name, data_type, Rule::Declared));
+            }
+        }
+        let address = source.kafka.as_ref().and_then(|kafka| kafka.schema_registry.as_ref());
+        Ok(Self {
+            templates,
+            csv: source.csv.clone(),
+            metadata: source.metadata.clone(),
+            json_schema: json_schema.map(Arc::new),
+            registry: address
+                .map(|address| Registry::new(address, runtime.clone()).map(Arc::new))
+                .transpose()?,
+        })
+    }
+
     /// `passed_through` are the table's columns that nothing on the way changes. Text has no type
     /// of its own, so it is read as these types where it fits them.
-    pub fn new<'a>(
-        source: &config::Source,
-        passed_through: impl Iterator<Item = &'a Field>,
-    ) -> Self {
-        let declared =
-            source.types.iter().map(|(name, to)| Column::new(name, &to.0, Rule::Declared));
-        let hinted =
-            passed_through.map(|field| Column::new(field.name(), field.data_type(), Rule::Settled));
-        Self {
-            templates: declared.chain(hinted).collect(),
-            csv_nulls: source.csv.nulls.clone(),
-            metadata: source.metadata.clone(),
-        }
+    pub fn for_table<'a>(&self, passed_through: impl Iterator<Item = &'a Field>) -> Self {
+        let mut decoder = self.clone();
+        decoder.templates.extend(
+            passed_through.map(|field| Column::new(field.name(), field.data_type(), Rule::Settled)),
+        );
+        decoder
     }
 
     /// The remembered schema under today's `source.types`.
@@ -104,24 +142,45 @@ impl Decoder {
         schema: &SourceSchema,
         pinned: &[String],
     ) -> Result<Decoded> {
-        let task = Task { schema, templates: &self.templates, pinned };
+        let task = Task {
+            schema,
+            templates: &self.templates,
+            pinned,
+            json_schema: self.json_schema.as_deref(),
+        };
         let parsed = match &chunk.body {
             Body::Typed(rows) => typed::conform(&task, rows),
             Body::Encoded { encoding: Encoding::Json, records } => json::decode(&task, records),
             Body::Encoded { encoding: Encoding::Csv { delimiter, header }, records } => {
-                csv::decode(&task, records, *delimiter, header, &self.csv_nulls)
+                csv::decode(&task, records, *delimiter, header, &self.csv)
+            }
+            Body::Encoded { encoding: Encoding::Message { must_be_framed }, records } => {
+                message::decode(&task, records, *must_be_framed, self.registry.as_deref())
+            }
+            Body::Encoded { encoding: Encoding::Raw, records } => {
+                metadata::raw(chunk, records).and_then(|rows| typed::conform(&task, &rows))
             }
             Body::Encoded { encoding: Encoding::Arrow, records } => {
                 payload::rows_from_streams(records).and_then(|rows| typed::conform(&task, &rows))
             }
         };
-        let Parsed { rows, rejected, schema, drifts, absent } = parsed.map_err(|error| {
-            let place = chunk.positions.first().map(ToString::to_string).unwrap_or_default();
-            Error::Failed(format!("cannot decode the records from {place} on: {error}"))
-        })?;
+        let first = || chunk.positions.first().map(ToString::to_string).unwrap_or_default();
+        let Parsed { rows, rejected, schema, drifts, listings } =
+            parsed.map_err(|error| match error {
+                Error::Passing(_) => error,
+                _ => {
+                    Error::Failed(format!("cannot decode the records from {} on: {error}", first()))
+                }
+            })?;
+        if self.json_schema.is_some() && !listings.is_empty() {
+            return Err(Error::Usage(format!(
+                "`source.json_schema` cannot check {}, which is not JSON",
+                first()
+            )));
+        }
         let mut batch = Batch::decoded(rows, rejected);
         metadata::append(&mut batch, chunk, &self.metadata)?;
-        Ok(Decoded { batch, schema, drifts, absent })
+        Ok(Decoded { batch, schema, drifts, listings })
     }
 }
 

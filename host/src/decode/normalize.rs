@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use alluvium_values::{MAX_DEPTH, list_of, map_of, same_name, timestamp, timestamp_ntz};
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StructArray};
+use arrow::array::{
+    Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StringArray, StructArray,
+};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{
     DataType, Date64Type, Field, Fields, Int64Type, TimeUnit, TimestampMicrosecondType,
@@ -33,9 +35,22 @@ fn children(
         if name.is_empty() || fields[..index].iter().any(|other| same_name(other.name(), name)) {
             return Err(problem(&"each column needs a name of its own, without regard to case"));
         }
-        Ok((name.clone(), array(column, depth).map_err(|error| problem(&error))?))
+        Ok((name.clone(), field_values(field, column, depth).map_err(|error| problem(&error))?))
     };
     rows_of(fields.iter().zip(columns).enumerate().map(column).collect::<Result<Vec<_>>>()?, rows)
+}
+
+/// A UUID is text to its writer, though Avro and Parquet readers hand it over as 16 bytes.
+fn field_values(field: &Field, values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
+    let is_uuid = field.metadata().get("logicalType").is_some_and(|name| name == "uuid")
+        || field.extension_type_name() == Some("arrow.uuid");
+    let Some(uuids) =
+        values.as_fixed_size_binary_opt().filter(|uuids| is_uuid && uuids.value_length() == 16)
+    else {
+        return array(values, depth);
+    };
+    let texts = uuids.iter().map(|bytes| Some(uuid::Uuid::from_slice(bytes?).ok()?.to_string()));
+    Ok(Arc::new(texts.collect::<StringArray>()))
 }
 
 fn array(values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
@@ -79,7 +94,8 @@ fn array(values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
             if zone.is_some() { timestamp() } else { timestamp_ntz() },
         ),
         // Delta has no such types, and a bare number would lose its unit.
-        Time32(_) | Time64(_) | Duration(_) | Interval(_) => cast(&Utf8),
+        Time32(_) | Time64(_) | Interval(_) => cast(&Utf8),
+        Duration(unit) => Ok(durations(&cast(&Int64)?, *unit)),
         Dictionary(_, inner) => array(&cast(inner)?, depth),
         RunEndEncoded(_, inner) => array(&cast(inner.data_type())?, depth),
         LargeList(element)
@@ -88,9 +104,9 @@ fn array(values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
         | FixedSizeList(element, _) => {
             array(&cast(&list_of(element.data_type().clone(), true))?, depth)
         }
-        List(_) => {
+        List(element) => {
             let list = values.as_list::<i32>();
-            let elements = array(list.values(), depth + 1)?;
+            let elements = field_values(element, list.values(), depth + 1)?;
             let element = Field::new("element", elements.data_type().clone(), true).into();
             Ok(Arc::new(ListArray::try_new(
                 element,
@@ -110,12 +126,36 @@ fn array(values: &ArrayRef, depth: usize) -> Result<ArrayRef> {
             )?))
         }
         Map(..) => map(values.as_map(), depth + 1),
-        other @ Union(..) => Err(ArrowError::SchemaError(format!("Delta has no type for {other}"))),
+        // A field for each member, as Spark has it.
+        Union(members, _) => {
+            let typed =
+                members.iter().filter(|(_, member)| !member.data_type().is_null()).enumerate();
+            let member = |(index, (_, member)): (usize, (i8, &Arc<Field>))| {
+                let extracted = arrow::compute::union_extract(values.as_union(), member.name())?;
+                Ok((format!("member{index}"), field_values(member, &extracted, depth + 1)?))
+            };
+            let (fields, columns, _) = StructArray::from(rows_of(
+                typed.map(member).collect::<Result<Vec<_>>>()?,
+                values.len(),
+            )?)
+            .into_parts();
+            Ok(Arc::new(StructArray::try_new_with_length(
+                fields,
+                columns,
+                values.logical_nulls(),
+                values.len(),
+            )?))
+        }
     }
 }
 
 fn map(map: &MapArray, depth: usize) -> Result<ArrayRef> {
-    let (keys, values) = (array(map.keys(), depth)?, array(map.values(), depth)?);
+    let (keys, mut values) =
+        (array(map.keys(), depth)?, field_values(&map.entries().fields()[1], map.values(), depth)?);
+    // The keys are data even if no value has shown a type, so the column cannot wait for one.
+    if values.data_type().is_null() && !values.is_empty() {
+        values = arrow::array::new_null_array(&DataType::Utf8, values.len());
+    }
     if let DataType::Map(entry, _) =
         map_of(keys.data_type().clone(), values.data_type().clone(), true)
         && let DataType::Struct(parts) = entry.data_type()
@@ -142,7 +182,34 @@ fn micros(ticks: &ArrayRef, unit: TimeUnit, to: DataType) -> Result<ArrayRef> {
     let micros =
         ticks.as_primitive::<Int64Type>().try_unary::<_, TimestampMicrosecondType, _>(|ticks| {
             convert(ticks)
-                .ok_or_else(|| ArrowError::CastError("a timestamp is beyond Delta's range".into()))
+                .ok_or_else(|| ArrowError::CastError(format!("the timestamp {ticks} ({unit:?}s since 1970) is beyond Delta's range. Correct or remove its row")))
         })?;
     Ok(Arc::new(micros.with_data_type(to)))
+}
+
+/// In ISO 8601. Arrow's own cast writes `<invalid>` for a long one.
+fn durations(ticks: &ArrayRef, unit: TimeUnit) -> ArrayRef {
+    let digits = match unit {
+        TimeUnit::Second => 0,
+        TimeUnit::Millisecond => 3,
+        TimeUnit::Microsecond => 6,
+        TimeUnit::Nanosecond => 9,
+    };
+    let spelled = |ticks: i64| {
+        let all = format!("{:0>1$}", ticks.unsigned_abs(), digits + 1);
+        let (seconds, fraction) = all.split_at(all.len() - digits);
+        let fraction = format!(".{fraction}");
+        format!(
+            "{}PT{seconds}{}S",
+            if ticks < 0 { "-" } else { "" },
+            fraction.trim_end_matches('0').trim_end_matches('.')
+        )
+    };
+    Arc::new(
+        ticks
+            .as_primitive::<Int64Type>()
+            .iter()
+            .map(|ticks| ticks.map(spelled))
+            .collect::<StringArray>(),
+    )
 }

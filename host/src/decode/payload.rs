@@ -5,7 +5,7 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 
 use crate::error::{Error, Result};
-use crate::record::{Body, Chunk, Encoding, Records};
+use crate::record::{Attributes, Body, Chunk, Encoding, Position, Records};
 
 #[derive(Debug)]
 pub struct Payload {
@@ -14,6 +14,7 @@ pub struct Payload {
     pub text: String,
     /// The record itself, where `text` is not.
     pub bytes: Option<Vec<u8>>,
+    pub attributes: Option<Attributes>,
 }
 
 pub fn payload(chunk: &Chunk, record: u32) -> Result<Payload> {
@@ -29,6 +30,7 @@ pub fn payload(chunk: &Chunk, record: u32) -> Result<Payload> {
             let text = String::from_utf8_lossy(bytes).into_owned();
             Ok(Payload {
                 encoding: encoding.clone(),
+                attributes: chunk.attributes.get(record as usize).cloned(),
                 bytes: (text.as_bytes() != bytes).then(|| bytes.to_vec()),
                 text,
             })
@@ -39,6 +41,13 @@ pub fn payload(chunk: &Chunk, record: u32) -> Result<Payload> {
 impl Payload {
     pub fn record(&self) -> &[u8] {
         self.bytes.as_deref().unwrap_or(self.text.as_bytes())
+    }
+
+    pub fn add_to(&self, chunk: &mut Chunk, position: Position) {
+        match self.attributes.clone() {
+            Some(attributes) => chunk.push_message(position, self.record(), attributes),
+            None => chunk.push(position, self.record()),
+        }
     }
 
     /// Whether two records can be decoded in one chunk.
@@ -67,8 +76,13 @@ fn typed(row: &RecordBatch) -> Result<Payload> {
     let options = IpcWriteOptions::try_new(8, false, arrow::ipc::MetadataVersion::V5)?;
     let mut stream = StreamWriter::try_new_with_options(Vec::new(), row.schema_ref(), options)?;
     stream.write(row)?;
-    // JSON cannot show every type, such as a map with numbers for keys. The bytes are still exact.
+    // If JSON cannot show the row, the bytes are still exact.
     let text =
         String::from_utf8_lossy(&super::json_lines(row).unwrap_or_default()).trim_end().to_owned();
-    Ok(Payload { encoding: Encoding::Arrow, text, bytes: Some(stream.into_inner()?) })
+    Ok(Payload {
+        encoding: Encoding::Arrow,
+        attributes: None,
+        text,
+        bytes: Some(stream.into_inner()?),
+    })
 }

@@ -1,6 +1,6 @@
 //! The source schema: each column's type, and how free that type is to change.
 
-use alluvium_values::{list_of, map_of, map_parts, parse_type, same_name, type_name};
+use alluvium_values::{child_path, list_of, map_of, map_parts, parse_type, same_name, type_name};
 use arrow::datatypes::{DataType, Field};
 use serde::{Deserialize, Serialize};
 
@@ -59,12 +59,27 @@ impl SourceSchema {
         self.columns.iter().zip(&next.columns).any(|(old, new)| old.is_outdated_by(new))
     }
 
+    /// So that the column at `path` is inferred anew.
+    pub fn forget(&mut self, path: &str) {
+        fn remove(columns: &mut Vec<Column>, parent: &str, path: &str) {
+            columns.retain(|column| !same_name(&child_path(parent, &column.name), path));
+            for column in columns {
+                let mut shape = &mut column.shape;
+                while let Shape::List(inner) | Shape::Map(_, inner) = shape {
+                    shape = &mut inner.shape;
+                }
+                if let Shape::Struct(children) = shape {
+                    remove(children, &child_path(parent, &column.name), path);
+                }
+            }
+        }
+        remove(&mut self.columns, "", path);
+    }
+
     pub(super) fn apply(&mut self, templates: &[Column]) {
         for column in &mut self.columns {
             let Some(template) = find(templates, &column.name) else { continue };
-            if template.rule == Rule::Declared || column.shape == Shape::Unknown {
-                column.take_on(template);
-            }
+            column.take_on(template);
         }
     }
 }
@@ -116,9 +131,13 @@ impl Column {
         }
     }
 
-    /// A declared struct need not list every field: the others keep what was inferred.
+    /// A declaration overrides a type, while the table's type only fills a gap. Neither need list
+    /// every field of a struct: the others keep what was inferred.
     fn take_on(&mut self, template: &Self) {
-        self.rule = template.rule;
+        let overrides = template.rule == Rule::Declared || self.shape == Shape::Unknown;
+        if overrides {
+            self.rule = template.rule;
+        }
         match (&mut self.shape, &template.shape) {
             (Shape::List(element), Shape::List(wanted)) => element.take_on(wanted),
             (Shape::Struct(children), Shape::Struct(wanted)) => {
@@ -129,7 +148,8 @@ impl Column {
                     }
                 }
             }
-            (shape, wanted) => *shape = wanted.clone(),
+            (shape, wanted) if overrides => *shape = wanted.clone(),
+            _ => {}
         }
     }
 

@@ -29,7 +29,9 @@ fn decoded(chunk: &Chunk, declared: Option<&str>) -> String {
         .map(|name| ("a".to_owned(), name.to_owned().try_into().unwrap()))
         .into_iter()
         .collect();
-    let decoder = Decoder::new(&config::Source { types, ..Default::default() }, std::iter::empty());
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let decoder =
+        Decoder::new(&config::Source { types, ..Default::default() }, runtime.handle()).unwrap();
     let batch = decoder.decode(chunk, &SourceSchema::default(), &[]).unwrap().batch;
     let rows = batch.rows.project(&[batch.rows.schema().index_of("a").unwrap()]).unwrap();
     let lines = String::from_utf8(json_lines(&rows).unwrap()).unwrap();
@@ -67,6 +69,12 @@ fn json_types_widen_without_changing_a_value() {
 }
 
 #[test]
+fn a_broken_record_takes_no_other_with_it() {
+    assert_eq!(decoded(&json("{\"a\": 1}\n{\n{\"a\": 2}"), None), "long: 1 2 ! f line 2");
+    assert_eq!(decoded(&json("{\n \"a\": 1\n{\n \"a\": 2\n}"), None), "long: 2 ! f line 1");
+}
+
+#[test]
 fn declared_types_convert_or_reject() {
     for (declared, values, expected) in [
         ("int", &["3.0", r#""007""#, "true", "[1]"][..], "int: 3 7 ! f line 3 ! f line 4"),
@@ -98,6 +106,7 @@ fn csv_types_follow_the_spelling() {
         ("a\n1.50\n007", r#"string: "1.50" "007""#),
         ("a\n0E0\n0E8", r#"string: "0E0" "0E8""#),
         ("a\n1\n18446744073709551615", r#"string: "1" "18446744073709551615""#),
+        ("a,b\n\"open,1\nx,2\n\"y\",3\n\"5\" inch,4", r#"string: "x" "y" ! f line 2 ! f line 5"#),
         ("a\nTRUE\nfalse", "boolean: true false"),
         (
             "a\n2024-01-01\n2024-01-02 03:04",

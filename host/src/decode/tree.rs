@@ -110,7 +110,7 @@ pub fn build(
         }
         let schema = SourceSchema { columns: root.columns() };
         let rows = rows_of(root.finish(rows)?, rows)?;
-        return Ok(Parsed { rows, rejected, schema, drifts, absent: Vec::new() });
+        return Ok(Parsed { rows, rejected, schema, drifts, listings: Vec::new() });
     }
 }
 

@@ -9,10 +9,10 @@ use arrow::array::{
 use arrow::datatypes::DataType;
 
 use super::shape::{self, Column, Rule, Shape};
-use super::{Drift, Parsed, SourceSchema, Task};
+use super::{Drift, Listing, Parsed, SourceSchema, Task};
 use crate::batch::{Rejection, Stage, rows_of};
 use crate::error::Result;
-use crate::schema::{first_value, wider};
+use crate::schema::{first_value, paths_of, wider};
 
 pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
     let incoming = StructArray::from(rows.clone());
@@ -48,13 +48,13 @@ pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
             (0..rows.num_rows() as u32).map(|row| !rejected.contains_key(&row)).collect();
         rows = arrow::compute::filter_record_batch(&rows, &keep)?;
     }
-    Ok(Parsed {
-        rows,
-        rejected,
-        schema: SourceSchema { columns },
-        drifts: merge.drifts,
+    let listed = paths_of(incoming.fields()).into_iter().map(|(path, _)| path).collect();
+    let listings = vec![Listing {
+        listed,
         absent: merge.absent,
-    })
+        records: (0..).take(incoming.len()).collect(),
+    }];
+    Ok(Parsed { rows, rejected, schema: SourceSchema { columns }, drifts: merge.drifts, listings })
 }
 
 /// Widens the source schema until it holds the incoming rows.

@@ -1,4 +1,4 @@
-//! Reads Parquet and Arrow IPC files a slice at a time.
+//! Reads Parquet, Avro and Arrow IPC files a slice at a time.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
@@ -46,6 +46,11 @@ impl TypedFile {
         let builder = if skip_rows > 0 { builder.with_offset(skip_rows) } else { builder };
         let batches = Box::new(contained(|| Ok(builder.build()?))?);
         Ok(Self { batches, rest: None, to_skip: 0, row_count: u64::try_from(rows).ok() })
+    }
+
+    pub fn avro(file: File, skip_rows: usize) -> Result<Self> {
+        let batches = Box::new(contained(|| super::avro::open(file))?);
+        Ok(Self { batches, rest: None, to_skip: skip_rows, row_count: None })
     }
 
     /// Takes both the file form and the stream form.

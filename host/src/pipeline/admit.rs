@@ -1,8 +1,10 @@
 //! The schema gate for one chunk: every kind of break, the record behind each, and what goes on.
 
-use alluvium_values::{Conversion, Misfit, render, same_name};
+use std::collections::BTreeSet;
+
+use alluvium_values::{Conversion, Misfit, render, same_name, type_name};
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Field, Fields};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 
 use super::stages::{Broken, Plan, Stages};
 use crate::batch::Stage;
@@ -23,6 +25,8 @@ pub struct Findings {
     proposed: Fields,
     /// The rows in the accepted columns. None if the chain failed.
     conformed: Option<Conformed>,
+    /// The records that came with a header or schema that looks renamed.
+    renamed: BTreeSet<u32>,
     failure: Option<String>,
     warnings: Vec<String>,
 }
@@ -43,14 +47,8 @@ impl Admission {
     }
 }
 
-/// `decoded` holds the chain's output, and `source_columns` are those of its input.
-pub fn examine(
-    stages: &Stages,
-    chunk: &Chunk,
-    plan: &Plan,
-    decoded: &Decoded,
-    source_columns: &Fields,
-) -> Result<Findings> {
+/// `decoded` holds the chain's output.
+pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -> Result<Findings> {
     let (rows, state) = (&decoded.batch.rows, &stages.state);
     let frozen =
         stages.dataset.schema.evolution == Evolution::Frozen && !stages.committed.is_empty();
@@ -63,6 +61,7 @@ pub fn examine(
         accepted: verdict.accepted,
         proposed: verdict.proposed,
         conformed: None,
+        renamed: BTreeSet::new(),
         failure: None,
         warnings: Vec::new(),
     };
@@ -87,30 +86,33 @@ pub fn examine(
         verdict.missing.iter().filter(is_expected).partition(|_| chain_changed);
     lost.into_iter().for_each(|path| findings.note(path, BreakKind::NoLongerYielded));
 
-    if chunk.lists_columns() {
-        let null_filled = decoded
-            .absent
-            .iter()
-            .filter(is_expected)
-            .filter(|path| first_value(rows, path).is_none());
+    for listing in &decoded.listings {
         let new: Vec<String> = verdict
             .added
-            .into_iter()
-            .filter(|path| field_at(source_columns, path).is_some())
+            .iter()
+            .filter(|path| lists_path(&listing.listed, path))
+            .cloned()
             .collect();
-        let mut gone: Vec<&String> = missing.into_iter().chain(null_filled).collect();
-        gone.dedup();
-        for path in gone {
-            if new.is_empty() {
+        let unlisted = missing.iter().copied().filter(|path| !lists_path(&listing.listed, path));
+        for path in unlisted.chain(listing.absent.iter().filter(is_expected)) {
+            if !new.is_empty() {
+                findings.note(path, BreakKind::Rename(new.clone()));
+                findings.renamed.extend(&listing.records);
+            } else if first_value(rows, path).is_none() {
                 let source =
                     chunk.positions.first().map_or("the input", |position| &position.source);
                 findings
                     .warnings
                     .push(format!("column `{path}` is absent and gets NULL, first in {source}"));
-            } else {
-                findings.note(path, BreakKind::Rename(new.clone()));
             }
         }
+    }
+    for Drift { path, record, from, found, .. } in &decoded.drifts {
+        let (from, found, position) =
+            (type_name(from), type_name(found), &chunk.positions[*record as usize]);
+        findings.warnings.push(format!(
+            "source column `{path}` was {from}, and has widened for a {found}, first in {position}"
+        ));
     }
     conformed.misfits.iter().for_each(|misfit| findings.note_misfit(misfit));
     Ok(Findings { conformed: Some(conformed), ..findings })
@@ -124,6 +126,7 @@ pub fn blame_drifts(plan: &Plan, decoded: &Decoded, failure: &Error) -> Findings
         accepted: plan.columns.clone(),
         proposed: plan.columns.clone(),
         conformed: None,
+        renamed: BTreeSet::new(),
         failure: Some(failure.to_string()),
         warnings: Vec::new(),
     }
@@ -148,23 +151,30 @@ impl Findings {
     /// Brings the batch to the accepted columns, and rejects the records that do not fit them.
     pub fn admit(self, plan: &Plan, decoded: &mut Decoded) -> Result<Admission> {
         let batch = &mut decoded.batch;
-        if let Some(rename) =
-            self.breaks.iter().find(|broken| matches!(broken.kind, BreakKind::Rename(_)))
-        {
-            batch.reject(
-                &Stage::Schema,
-                (0..batch.rows.num_rows()).map(|row| (row, rename.to_string())),
-            )?;
-            return Ok(Admission::unchanged(plan));
-        }
         let conformed =
             self.conformed.ok_or_else(|| Error::Failed(self.failure.unwrap_or_default()))?;
         let yielded =
             std::mem::replace(&mut batch.rows, conformed.rows).schema_ref().fields().clone();
-        batch.reject(
-            &Stage::Schema,
-            conformed.misfits.iter().map(|misfit| (misfit.row, misfit.to_string())),
-        )?;
+        let reasons = |misfits: &[Misfit]| {
+            misfits.iter().map(|misfit| (misfit.row, misfit.to_string())).collect::<Vec<_>>()
+        };
+        batch.reject(&Stage::Schema, reasons(&conformed.misfits))?;
+        // Neither schema may learn the new name, or the next such file would pass.
+        if let Some(rename) = self.breaks.iter().find(|b| matches!(b.kind, BreakKind::Rename(_))) {
+            let is_renamed = |&row: &usize| {
+                batch.record_of(row).is_none_or(|record| self.renamed.contains(&record))
+            };
+            let renamed: Vec<_> = (0..batch.rows.num_rows())
+                .filter(is_renamed)
+                .map(|row| (row, rename.to_string()))
+                .collect();
+            batch.reject(&Stage::Schema, renamed)?;
+            let Conformed { rows, misfits } =
+                conform(&batch.rows, &plan.columns, Conversion::SameKind)?;
+            batch.rows = rows;
+            batch.reject(&Stage::Schema, reasons(&misfits))?;
+            return Ok(Admission::unchanged(plan));
+        }
         let plan = Plan { source: std::mem::take(&mut decoded.schema), columns: self.accepted };
         Ok(Admission { plan, yielded: Some(yielded), warnings: self.warnings })
     }
@@ -186,10 +196,21 @@ impl Findings {
         let position =
             record.and_then(|record| chunk.positions.get(record as usize)).map(ToString::to_string);
         let dataset = stages.dataset.name.clone();
+        let holds_first = |field: &&FieldRef| {
+            self.breaks
+                .first()
+                .is_some_and(|first| field_at(&[(*field).clone()].into(), &first.path).is_some())
+        };
+        let column = self.accepted.iter().find(holds_first).cloned();
+        let breaks =
+            self.breaks.into_iter().map(|broken| broken.for_whole_field(&self.accepted)).collect();
+        let keeps_columns = self.proposed == self.accepted;
         Broken {
             block: Block {
                 dataset,
-                breaks: self.breaks,
+                breaks,
+                column,
+                keeps_columns,
                 position,
                 value,
                 failure: self.failure,
@@ -209,6 +230,7 @@ impl Findings {
             .flat_map(|c| &c.misfits)
             .find(|misfit| same_name(&misfit.path, path));
         match (&broken.kind, drift, misfit) {
+            (BreakKind::Rename(_), ..) => (self.renamed.first().copied(), None),
             (BreakKind::Layout { .. }, ..) => (None, None),
             (BreakKind::Type { .. }, Some(drift), _)
                 if drift.value.is_some() || misfit.is_none() =>

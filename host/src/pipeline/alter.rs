@@ -42,8 +42,7 @@ pub fn approve(table: &mut Table) -> Result<SchemaState> {
 pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result<SchemaState> {
     change(table, |columns, state| {
         let Some((path, field)) = field_at(columns, name) else {
-            let added = Field::new(name, relaxed(data_type), true);
-            *columns = columns.iter().cloned().chain([added.into()]).collect();
+            *columns = with_field(columns, name, relaxed(data_type));
             return Ok(format!("add-column {name}"));
         };
         if !lists_path(&state.dropped, &path) || relaxed(field.data_type()) != relaxed(data_type) {
@@ -51,6 +50,8 @@ pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result
             return Err(format!("the table has a column `{path}` of type {known} already"));
         }
         state.dropped.retain(|dropped| dropped != &path);
+        // Its source type may have widened while nothing looked at it.
+        state.source.forget(&path);
         Ok(format!("add-column {path}, which was dropped"))
     })
 }
@@ -76,6 +77,26 @@ pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
         state.dropped.push(path.clone());
         Ok(format!("drop-column {path}"))
     })
+}
+
+/// `a.b` goes into the struct `a` if there is one.
+fn with_field(columns: &Fields, name: &str, data_type: DataType) -> Fields {
+    let append = |fields: &Fields, name| {
+        fields
+            .iter()
+            .cloned()
+            .chain([Field::new(name, data_type.clone(), true).into()])
+            .collect::<Fields>()
+    };
+    let nested = name.rsplit_once('.').map(|(parent, child)| {
+        amend(columns, parent, &|field| match field.data_type() {
+            DataType::Struct(fields) => {
+                field.clone().with_data_type(DataType::Struct(append(fields, child)))
+            }
+            _ => field,
+        })
+    });
+    nested.filter(|nested| nested != columns).unwrap_or_else(|| append(columns, name))
 }
 
 fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {

@@ -1,4 +1,4 @@
-//! A dataset's plugins and `derive` expressions, loaded once for a run.
+//! A dataset's decoder, plugins and `derive` expressions, loaded and checked once for a run.
 
 use std::time::Duration;
 
@@ -6,12 +6,15 @@ use sha2::{Digest, Sha256};
 
 use crate::batch::Batch;
 use crate::config::Dataset;
+use crate::decode::Decoder;
 use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::plugin::{Engine, Plugin};
 use crate::record::Chunk;
 use crate::sql::Derive;
 
 pub struct Chain {
+    pub decoder: Decoder,
     pub plugins: Vec<Plugin>,
     derive: Derive,
     /// Changes when any code, config, grant or expression does.
@@ -19,7 +22,7 @@ pub struct Chain {
 }
 
 impl Chain {
-    pub fn load(engine: &Engine, dataset: &Dataset) -> Result<Self> {
+    pub fn load(host: &Host, engine: &Engine, dataset: &Dataset) -> Result<Self> {
         let plugins = dataset
             .plugins
             .iter()
@@ -29,7 +32,8 @@ impl Chain {
             plugins.iter().map(|plugin| (&plugin.identity, plugin.grant())).collect();
         let fingerprint =
             hex::encode(Sha256::digest(serde_json::json!([parts, dataset.derive]).to_string()));
-        Ok(Self { derive: Derive::new(&dataset.derive)?, plugins, fingerprint })
+        let decoder = Decoder::new(&dataset.source, host.runtime.handle())?;
+        Ok(Self { decoder, derive: Derive::new(&dataset.derive)?, plugins, fingerprint })
     }
 
     /// Whether the column reaches the gate just as it was decoded.

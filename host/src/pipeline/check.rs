@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::record::Chunk;
 use crate::schema::{Rules, StoredColumn, judge, to_stored};
-use crate::source::{Files, Next, Reading, Room, Source};
+use crate::source::{self, Next, Reading, Room, Source};
 use crate::table::Table;
 
 #[derive(Debug, Default, Serialize)]
@@ -83,9 +83,10 @@ impl Check {
         table.check_writable()?;
         let stages = Stages::new(dataset, chain, &table)?;
         let (mut chunks, failures) =
-            read_sample(&mut Files::new(dataset, Reading::New)?, &table, sample)?;
+            read_sample(source::open(dataset, Reading::New)?.as_mut(), &table, sample)?;
         if chunks.is_empty() {
-            (chunks, _) = read_sample(&mut Files::new(dataset, Reading::All)?, &table, sample)?;
+            (chunks, _) =
+                read_sample(source::open(dataset, Reading::All)?.as_mut(), &table, sample)?;
             self.sampled_again = !chunks.is_empty();
         }
         self.process(&stages, &table, &chunks)?;
@@ -159,12 +160,18 @@ fn read_sample(
 ) -> Result<(Vec<Chunk>, Vec<String>)> {
     let mut chunks = Vec::new();
     source.resume(table)?;
-    while records > 0
-        && let Next::Chunk(chunk) =
-            source.next(Room { records: records.min(CHUNK.records), ..CHUNK })?
-    {
-        records = records.saturating_sub(chunk.record_count());
-        chunks.push(chunk);
+    // Nothing is committed, so a source that asks for that is asked again, but only once.
+    let mut may_restart = true;
+    while records > 0 {
+        match source.next(Room { records: records.min(CHUNK.records), ..CHUNK })? {
+            Next::Chunk(chunk) => {
+                records = records.saturating_sub(chunk.read_count());
+                chunks.push(chunk);
+            }
+            Next::Idle => {}
+            Next::Restart if std::mem::take(&mut may_restart) => {}
+            Next::Restart | Next::End => break,
+        }
     }
     Ok((chunks, source.failures()))
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use arrow::datatypes::Fields;
 
 use super::Pipeline;
-use super::report::Tally;
+use super::report::{Event, Tally};
 use super::stages::{Accepted, Broken, Plan, Processed, Stages};
 use crate::batch::byte_count;
 use crate::decode::SourceSchema;
@@ -22,12 +22,21 @@ use crate::table::{Outbox, Writer};
 
 /// Large enough to make a call into a plugin cheap, small enough to stay in the CPU's cache.
 pub const CHUNK: Room = Room { records: 8192, bytes: 4 << 20 };
+const BACKLOG_INTERVAL: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(50);
 
 pub enum Filled {
     Batch(Box<Pending>),
     Outdated(SourceSchema),
     Broken(Box<Broken>),
+}
+
+/// What follows a batch's commit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Then {
+    GoOn,
+    Resume,
+    Finish,
 }
 
 /// A batch on its way to a commit.
@@ -37,8 +46,7 @@ pub struct Pending {
     pub outbox: Outbox,
     pub tally: Tally,
     pub yielded: Option<Fields>,
-    /// Nothing will follow it.
-    pub is_last: bool,
+    pub then: Then,
     is_closed: bool,
     opened: Instant,
     records_in: usize,
@@ -83,10 +91,8 @@ impl Pipeline<'_> {
                     .map(|(chunk, _)| self.start(stages, &batch.plan, chunk))
                     .collect();
             }
-            (self.run.on_progress)(
-                self.report.counts.read + batch.tally.counts.read,
-                self.source.extent(),
-            );
+            let records = self.report.counts.read + batch.tally.counts.read;
+            (self.run.observe)(Event::Progress { records, extent: self.source.extent() });
         }
     }
 
@@ -97,8 +103,14 @@ impl Pipeline<'_> {
         let bytes = limits.max_bytes.saturating_sub(batch.bytes_in.max(batch.bytes_out));
         let is_overdue =
             self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
-        batch.is_last |= self.run.host.stop.is_requested();
-        batch.is_closed |= batch.is_last || records == 0 || bytes == 0 || is_overdue;
+        if self.run.host.stop.is_requested() {
+            batch.then = Then::Finish;
+        }
+        batch.is_closed |= batch.then != Then::GoOn || records == 0 || bytes == 0 || is_overdue;
+        if self.last_backlog.is_none_or(|last| last.elapsed() >= BACKLOG_INTERVAL) {
+            self.last_backlog = Some(Instant::now());
+            self.source.backlog().map(Event::Backlog).map(self.run.observe);
+        }
         if batch.is_closed {
             return Ok(None);
         }
@@ -110,16 +122,18 @@ impl Pipeline<'_> {
                 if batch.records_in == 0 {
                     batch.opened = Instant::now();
                 }
-                batch.records_in += chunk.record_count();
+                batch.records_in += chunk.read_count();
                 batch.bytes_in += chunk.byte_count();
                 return Ok(Some(chunk));
             }
             // After a quiet spell there is no reason to hold records back.
             Next::Idle => {
                 let is_due = self.last_commit.is_none_or(|last| last.elapsed() >= limits.interval);
-                batch.is_closed = batch.records_in > 0 && is_due;
+                batch.is_closed =
+                    self.run.follow && is_due && (batch.records_in > 0 || self.source.has_moved());
             }
-            Next::End => (batch.is_closed, batch.is_last) = (true, true),
+            Next::Restart => (batch.is_closed, batch.then) = (true, Then::Resume),
+            Next::End => (batch.is_closed, batch.then) = (true, Then::Finish),
         }
         Ok(None)
     }
@@ -154,7 +168,7 @@ impl Pending {
             outbox: Outbox::default(),
             tally: Tally::default(),
             yielded: None,
-            is_last: false,
+            then: Then::GoOn,
             is_closed: false,
             opened: Instant::now(),
             records_in: 0,

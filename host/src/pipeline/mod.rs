@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 pub use alter::{add_column, approve, drop_column};
 pub use chain::Chain;
 pub use check::{Check, Verdict, check};
-use fill::{Filled, Pending};
-pub use report::Report;
+use fill::{Filled, Pending, Then};
+pub use report::{Counts, Event, Report};
 use stages::{Broken, Stages};
 
 use crate::config::{Dataset, Evolution, Mode};
@@ -29,7 +29,7 @@ use crate::source::Source;
 use crate::table::{Commit, Outcome, Rejects, Table};
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(200);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 
 /// What to run, and for whom.
 pub struct Run<'a> {
@@ -37,8 +37,7 @@ pub struct Run<'a> {
     pub dataset: &'a Dataset,
     pub chain: Arc<Chain>,
     pub follow: bool,
-    /// Told how many records are read, and the source's extent.
-    pub on_progress: &'a dyn Fn(u64, Option<(u64, u64)>),
+    pub observe: &'a dyn Fn(Event),
 }
 
 struct Pipeline<'a> {
@@ -48,6 +47,7 @@ struct Pipeline<'a> {
     rejects: Rejects,
     report: &'a mut Report,
     last_commit: Option<Instant>,
+    last_backlog: Option<Instant>,
     warned: HashSet<String>,
 }
 
@@ -73,11 +73,11 @@ impl<'a> Pipeline<'a> {
         loop {
             match self.fill(&stages, plan)? {
                 Filled::Batch(batch) => {
-                    let is_last = batch.is_last;
-                    match self.commit(&stages, *batch)? {
-                        Outcome::Overtaken => stages = self.resume()?,
-                        Outcome::Committed if is_last => return self.finish(),
-                        Outcome::Committed => stages = self.stages()?,
+                    let then = batch.then;
+                    match (self.commit(&stages, *batch)?, then) {
+                        (Outcome::Overtaken, _) | (_, Then::Resume) => stages = self.resume()?,
+                        (_, Then::Finish) => return self.finish(),
+                        (_, Then::GoOn) => stages = self.stages()?,
                     }
                     plan = stages.committed_plan();
                 }
@@ -97,24 +97,39 @@ impl<'a> Pipeline<'a> {
     fn open(run: &'a Run, source: &'a mut dyn Source, report: &'a mut Report) -> Result<Self> {
         let table = Table::open(run.host, &run.dataset.table.path)?;
         let rejects = Rejects::open(run.host, &run.dataset.rejects.path)?;
-        Ok(Self { run, source, table, rejects, report, last_commit: None, warned: HashSet::new() })
+        Ok(Self {
+            run,
+            source,
+            table,
+            rejects,
+            report,
+            last_commit: None,
+            last_backlog: None,
+            warned: HashSet::new(),
+        })
     }
 
-    /// A try after a storage fault starts from the table's positions, so it loses and repeats nothing.
+    /// A try after a passing fault starts from the table's positions, so it loses and repeats
+    /// nothing. A service tries for as long as it runs.
     fn ingest_with_retries(&mut self) -> Result<()> {
-        let (mut failures, mut commits) = (0, 0);
+        let Run { host, dataset, follow, observe, .. } = self.run;
+        let (mut failures, mut commits) = (0_u32, 0);
         let mut result = self.ingest();
-        while let Err(error @ Error::Storage { .. }) = &result {
-            failures = if commits == self.report.commits { failures + 1 } else { 1 };
+        while let Some(error) = result.as_ref().err().filter(|error| error.may_pass()) {
+            failures = if commits == self.report.commits { failures.saturating_add(1) } else { 1 };
             commits = self.report.commits;
-            if failures > self.run.dataset.batch.retries || self.run.host.stop.is_requested() {
+            if failures > dataset.batch.retries && !follow {
                 break;
             }
             let pause = FIRST_BACK_OFF
                 .saturating_mul(2_u32.saturating_pow(failures - 1))
                 .min(LONGEST_BACK_OFF);
             tracing::warn!("{error}. Trying again in {}", humantime::format_duration(pause));
-            self.run.host.stop.sleep(pause);
+            observe(Event::Retrying);
+            host.stop.sleep(pause);
+            if host.stop.is_requested() {
+                return Ok(());
+            }
             result = self.table.reload().and_then(|()| self.ingest());
         }
         result
@@ -126,6 +141,8 @@ impl<'a> Pipeline<'a> {
         self.table.check_writable()?;
         self.rejects.publish(&self.table)?;
         self.source.resume(&self.table)?;
+        self.source.announce();
+        (self.run.observe)(Event::Running);
         self.stages()
     }
 
@@ -138,14 +155,17 @@ impl<'a> Pipeline<'a> {
     }
 
     fn commit(&mut self, stages: &Stages, batch: Pending) -> Result<Outcome> {
-        let Pending { plan, writer, mut outbox, tally, yielded, .. } = batch;
-        if tally.counts.read == 0 {
+        let Pending { plan, writer, mut outbox, mut tally, yielded, .. } = batch;
+        if tally.counts.read == 0 && !self.source.has_moved() {
             return Ok(Outcome::Committed);
         }
+        let started = Instant::now();
         let adds = writer.finish()?;
         fault::step("data-written");
         let progress = self.source.prepare(&self.table)?;
         outbox.retired = progress.retired;
+        (tally.counts.losses, tally.counts.lost_offsets) =
+            (progress.losses.len() as u64, progress.lost_offsets);
         fault::step("prepared");
         let settings = &self.run.dataset.table;
         let state = stages.next_state(&self.table, &plan, yielded)?;
@@ -166,24 +186,37 @@ impl<'a> Pipeline<'a> {
         let outcome = self.table.commit(commit, Some((&mut self.rejects, &outbox)))?;
         if outcome == Outcome::Committed {
             self.source.committed();
+            self.source.announce();
             self.report.add(&tally, &outbox);
-            self.last_commit = Some(Instant::now());
-            // A run that ends has its summary instead.
-            if self.run.follow {
-                tracing::info!(
-                    "committed version {}: {}",
-                    self.table.version().unwrap_or(0),
-                    tally.counts
-                );
-            }
+            progress
+                .losses
+                .iter()
+                .for_each(|loss| tracing::warn!("going on without lost data: {loss}"));
+            self.report_commit(&tally, started.elapsed());
             self.rejects.publish(&self.table)?;
             self.table.close_proposal()?;
         }
         Ok(outcome)
     }
 
+    fn report_commit(&mut self, tally: &report::Tally, took: Duration) {
+        self.last_commit = Some(Instant::now());
+        // A run that ends has its summary instead.
+        if self.run.follow {
+            tracing::info!(
+                "committed version {}: {}",
+                self.table.version().unwrap_or(0),
+                tally.counts
+            );
+        }
+        let names = self.run.chain.plugins.iter().map(|plugin| plugin.identity.name.as_str());
+        let plugins = names.zip(tally.plugin_times.iter().copied()).collect();
+        (self.run.observe)(Event::Committed { counts: tally.counts, took, plugins });
+    }
+
     /// Stores the BLOCKED version and fails, unless the dataset approves type changes by itself.
     fn block(&mut self, Broken { mut block, proposal }: Broken) -> Result<()> {
+        (self.run.observe)(Event::Broke);
         block.version = Some(self.table.propose(proposal, block.reason())?);
         let only_types =
             block.breaks.iter().all(|broken| matches!(broken.kind, BreakKind::Type { .. }));

@@ -5,7 +5,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{Chain, Run};
+use crate::batch::Batch;
 use crate::config::Dataset;
+use crate::record::Chunk;
+use crate::source::Backlog;
 use crate::table::Outbox;
 
 /// `read` = `passed` + `filtered` + `rejected`, in source records. `written` is in table rows.
@@ -16,6 +19,21 @@ pub struct Counts {
     pub filtered: u64,
     pub rejected: u64,
     pub written: u64,
+    /// Kafka messages without a value. They are among the filtered.
+    pub tombstones: u64,
+    /// Times that the source had lost data, and the offsets that it is known to have cost.
+    pub losses: u64,
+    pub lost_offsets: u64,
+}
+
+/// What a pipeline tells those who watch it.
+pub enum Event<'a> {
+    Progress { records: u64, extent: Option<(u64, u64)> },
+    Committed { counts: Counts, took: Duration, plugins: Vec<(&'a str, Duration)> },
+    Backlog(Backlog),
+    Broke,
+    Retrying,
+    Running,
 }
 
 #[derive(Default)]
@@ -46,10 +64,24 @@ pub struct PluginTime {
 }
 
 impl Counts {
-    pub fn new(read: usize, passed: usize, rejected: usize, written: usize) -> Self {
-        let [read, passed, rejected, written] =
-            [read, passed, rejected, written].map(|count| count as u64);
-        Self { read, passed, filtered: read - passed - rejected, rejected, written }
+    pub fn new(chunk: &Chunk, batch: &Batch) -> Self {
+        let [read, passed, rejected, written, tombstones] = [
+            chunk.read_count(),
+            batch.passed(),
+            batch.rejected().len(),
+            batch.rows.num_rows(),
+            chunk.tombstones,
+        ]
+        .map(|count| count as u64);
+        Self {
+            read,
+            passed,
+            filtered: read - passed - rejected,
+            rejected,
+            written,
+            tombstones,
+            ..Self::default()
+        }
     }
 
     fn add(&mut self, other: Self) {
@@ -58,6 +90,9 @@ impl Counts {
         self.filtered += other.filtered;
         self.rejected += other.rejected;
         self.written += other.written;
+        self.tombstones += other.tombstones;
+        self.losses += other.losses;
+        self.lost_offsets += other.lost_offsets;
     }
 }
 
@@ -109,7 +144,15 @@ impl Report {
 impl std::fmt::Display for Counts {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { read, written, filtered, rejected, .. } = self;
-        write!(f, "read {read}, written {written}, filtered {filtered}, rejected {rejected}")
+        write!(f, "read {read}, written {written}, filtered {filtered}, rejected {rejected}")?;
+        let rare = [
+            ("tombstones", self.tombstones),
+            ("data losses", self.losses),
+            ("lost offsets", self.lost_offsets),
+        ];
+        rare.iter()
+            .filter(|(_, count)| *count > 0)
+            .try_for_each(|(name, count)| write!(f, ", {name} {count}"))
     }
 }
 

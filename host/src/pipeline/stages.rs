@@ -64,7 +64,7 @@ impl Stages {
             .iter()
             .map(AsRef::as_ref)
             .filter(|field: &&arrow::datatypes::Field| chain.passes_through(field.name()));
-        let decoder = Decoder::new(&dataset.source, passed_through);
+        let decoder = chain.decoder.for_table(passed_through);
         let layout_breaks = if committed.is_empty() {
             Vec::new()
         } else {
@@ -98,9 +98,9 @@ impl Stages {
             if decoded.batch.rows.num_rows() == 0 {
                 return self.accept(chunk, &decoded.batch, Admission::unchanged(plan), Vec::new());
             }
-            let source_columns = decoded.batch.rows.schema_ref().fields().clone();
+
             let (findings, times) = match self.chain.apply(chunk, &mut decoded.batch, observe) {
-                Ok(times) => (admit::examine(self, chunk, plan, &decoded, &source_columns)?, times),
+                Ok(times) => (admit::examine(self, chunk, plan, &decoded)?, times),
                 Err(error @ (Error::Plugin(_) | Error::Usage(_))) if !decoded.drifts.is_empty() => {
                     (admit::blame_drifts(plan, &decoded, &error), Vec::new())
                 }
@@ -163,8 +163,7 @@ impl Stages {
     /// The break, if the config's layout is not the table's.
     pub fn layout_break(&self) -> Option<Broken> {
         let (dataset, breaks) = (self.dataset.name.clone(), self.layout_breaks.clone());
-        let block =
-            Block { dataset, breaks, position: None, value: None, failure: None, version: None };
+        let block = Block { dataset, breaks, ..Block::default() };
         let proposal =
             SchemaState { layout: Layout::of(&self.dataset.table), ..self.state.clone() };
         (!self.layout_breaks.is_empty()).then_some(Broken { block, proposal })
@@ -191,8 +190,7 @@ impl Stages {
             })
         };
         let rejects = batch.rejected().iter().map(reject).collect::<Result<Vec<_>>>()?;
-        let counts =
-            Counts::new(chunk.record_count(), batch.passed(), rejects.len(), batch.rows.num_rows());
+        let counts = Counts::new(chunk, batch);
         let Admission { plan, yielded, warnings } = admission;
         let partitions = table::split(&batch.rows, &self.dataset.table.partition_by)?;
         let tally = Tally { counts, plugin_times };

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
-use alluvium_values::type_name;
-use arrow::datatypes::DataType;
+use alluvium_values::{list_of, map_of, map_parts, type_name};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields};
+
+use super::field_at;
 
 #[derive(Clone, Debug)]
 pub struct Break {
@@ -31,17 +33,51 @@ pub enum BreakKind {
 }
 
 /// Why a batch was stopped.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Block {
     pub dataset: String,
     /// Never empty. The first is the one that `position` and the ways out are about.
     pub breaks: Vec<Break>,
+    /// The table's column in which the first break lies.
+    pub column: Option<FieldRef>,
+    /// Approving would change only what the source may send.
+    pub keeps_columns: bool,
     pub position: Option<String>,
     pub value: Option<String>,
     /// What a plugin or an expression said when it met the changed type.
     pub failure: Option<String>,
     /// The BLOCKED schema version, once it is stored.
     pub version: Option<u32>,
+}
+
+impl Break {
+    /// A path does not enter lists and maps, so for a break in their elements the types say it.
+    pub fn for_whole_field(self, columns: &Fields) -> Self {
+        fn with_element(whole: &DataType, old: &DataType, new: &DataType) -> DataType {
+            match (whole, map_parts(whole)) {
+                _ if whole == old => new.clone(),
+                (DataType::List(element), _) => {
+                    list_of(with_element(element.data_type(), old, new), true)
+                }
+                (_, Some((key, value))) => {
+                    map_of(key.data_type().clone(), with_element(value.data_type(), old, new), true)
+                }
+                _ => whole.clone(),
+            }
+        }
+        let (BreakKind::Type { table, incoming }, Some((_, field))) =
+            (&self.kind, field_at(columns, &self.path))
+        else {
+            return self;
+        };
+        let (whole, incoming) =
+            (field.data_type().clone(), with_element(field.data_type(), table, incoming));
+        if whole == incoming {
+            self
+        } else {
+            Self { kind: BreakKind::Type { table: whole, incoming }, ..self }
+        }
+    }
 }
 
 impl Block {
@@ -58,7 +94,16 @@ impl Block {
         let reject = "set `schema: { on_break: reject }` to send the records that do not fit to the rejects table";
         match kind {
             BreakKind::Type { table, .. } => {
-                let setting = type_setting(path, table);
+                let setting = type_setting(self.column.as_deref().unwrap_or(&Field::new(
+                    path,
+                    table.clone(),
+                    true,
+                )));
+                let effect = if self.keeps_columns {
+                    "take such values from now on"
+                } else {
+                    "change the column's type, which rewrites the table"
+                };
                 vec![
                     format!(
                         "declare the source type, `source: {{ types: {setting} }}`, to convert what fits and reject the rest"
@@ -66,7 +111,7 @@ impl Block {
                     format!(
                         "add a casting plugin, `{{ use: cast.wasm, config: {{ types: {setting} }} }}`"
                     ),
-                    approve("change the column's type, which rewrites the table"),
+                    approve(effect),
                     reject.into(),
                 ]
             }
@@ -109,17 +154,16 @@ impl Block {
     }
 }
 
-/// The `types` entry that keeps a column's type. A nested field is reached through its structs.
-fn type_setting(path: &str, data_type: &DataType) -> String {
-    let mut names = path.split('.');
-    let column = names.next().unwrap_or(path);
-    let name =
-        names.rev().fold(type_name(data_type), |inner, name| format!("struct<{name}:{inner}>"));
-    if name.contains(['<', ',']) {
-        format!("{{ {column}: \"{name}\" }}")
-    } else {
-        format!("{{ {column}: {name} }}")
-    }
+/// The `types` entry that keeps a column's type.
+fn type_setting(column: &Field) -> String {
+    let yaml = |text: &str| {
+        if text.chars().all(|c| c.is_alphanumeric() || c == '_') {
+            text.to_owned()
+        } else {
+            format!("{text:?}")
+        }
+    };
+    format!("{{ {}: {} }}", yaml(column.name()), yaml(&type_name(column.data_type())))
 }
 
 impl fmt::Display for Break {
@@ -174,7 +218,15 @@ impl fmt::Display for Block {
             write!(f, "\n  first at {position}")?;
         }
         if let Some(value) = &self.value {
-            write!(f, ": {:?}", value.chars().take(60).collect::<String>())?;
+            let shown: String = value.chars().take(60).collect();
+            match self.breaks.first().map(|first| &first.kind) {
+                Some(BreakKind::Type { incoming, .. })
+                    if incoming.is_numeric() || incoming == &DataType::Boolean =>
+                {
+                    write!(f, ": {shown}")?
+                }
+                _ => write!(f, ": {shown:?}")?,
+            }
         }
         if let Some(failure) = &self.failure {
             write!(f, "\n  with that type, {failure}")?;

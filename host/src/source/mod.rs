@@ -1,11 +1,13 @@
 //! Where records come from, and how to go on from a committed position.
 
 mod files;
+mod kafka;
 mod retry;
 
-pub use files::{Backlog, Files, Reading};
 pub use retry::Retry;
+use serde::Serialize;
 
+use crate::config::Dataset;
 use crate::error::Result;
 use crate::record::Chunk;
 use crate::table::{Advance, Table};
@@ -17,17 +19,43 @@ pub trait Source {
     /// At least one record, and no more than fill `room`.
     fn next(&mut self, room: Room) -> Result<Next>;
 
+    /// Whether a position needs a commit even though no record was read.
+    fn has_moved(&self) -> bool {
+        false
+    }
+
     /// What a commit must hold so that all that was read so far is never read again.
     fn prepare(&mut self, table: &Table) -> Result<Progress>;
 
     /// The commit with the last [`Source::prepare`] has landed.
     fn committed(&mut self);
 
+    /// Tells outside tools the committed positions.
+    fn announce(&mut self) {}
+
     /// The input that could not be read and was passed over, each with the reason.
-    fn failures(&self) -> Vec<String>;
+    fn failures(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn backlog(&self) -> Option<Backlog> {
+        None
+    }
 
     /// How much is read and how much there is, in any one unit, if that is known.
-    fn extent(&self) -> Option<(u64, u64)>;
+    fn extent(&self) -> Option<(u64, u64)> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    /// What is there and has not been read.
+    New,
+    /// The same, and then what arrives.
+    Follow,
+    /// Everything, read or not. Only for dry runs.
+    All,
 }
 
 #[derive(Clone, Copy)]
@@ -41,6 +69,8 @@ pub enum Next {
     Chunk(Chunk),
     /// Nothing now, but more may come.
     Idle,
+    /// Commit what was read, then resume.
+    Restart,
     End,
 }
 
@@ -49,10 +79,48 @@ pub struct Progress {
     pub advances: Vec<Advance>,
     /// The ids of the rejects that were read again.
     pub retired: Vec<String>,
+    /// What the positions pass over because the source no longer has it.
+    pub losses: Vec<String>,
+    pub lost_offsets: u64,
+}
+
+/// How far the table is behind its source.
+#[derive(Debug, Serialize)]
+#[serde(untagged)]
+pub enum Backlog {
+    Files {
+        files_read: usize,
+        files_waiting: usize,
+        bytes_waiting: u64,
+        files_changed: usize,
+    },
+    /// `lag_seconds` is the age of the oldest record that is not committed, once one has been read.
+    Kafka {
+        group: String,
+        lag_offsets: u64,
+        lag_seconds: Option<f64>,
+        partitions: Vec<PartitionBacklog>,
+    },
+}
+
+#[derive(Debug, Serialize)]
+pub struct PartitionBacklog {
+    pub topic: String,
+    pub partition: i32,
+    /// Of the next record that the table needs.
+    pub offset: Option<i64>,
+    pub end: i64,
+}
+
+pub fn open(dataset: &Dataset, reading: Reading) -> Result<Box<dyn Source>> {
+    Ok(match &dataset.source.kafka {
+        Some(settings) => Box::new(kafka::Kafka::connect(dataset, settings, reading)?),
+        None => Box::new(files::Files::new(dataset, reading)?),
+    })
 }
 
 impl Room {
     fn is_filled_by(self, chunk: &Chunk) -> bool {
-        chunk.record_count() >= self.records || chunk.byte_count() >= self.bytes
+        chunk.read_count() >= self.records || chunk.byte_count() >= self.bytes
     }
 }

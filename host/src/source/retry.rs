@@ -48,7 +48,7 @@ impl Source for Retry {
                 continue;
             };
             let mut chunk = Chunk::encoded(first.encoding.clone());
-            chunk.push(reject.position, first.record());
+            first.add_to(&mut chunk, reject.position);
             self.taken.push(id);
             let joins = |next: &Result<StoredReject>| {
                 next.as_ref().is_ok_and(|next| {
@@ -59,7 +59,7 @@ impl Source for Retry {
                 && let Some(Ok(StoredReject { id, reject, .. })) = self.unread.next_if(joins)
                 && let Some(payload) = reject.payload
             {
-                chunk.push(reject.position, payload.record());
+                payload.add_to(&mut chunk, reject.position);
                 self.taken.push(id);
             }
             return Ok(Next::Chunk(chunk));
@@ -70,7 +70,7 @@ impl Source for Retry {
     fn prepare(&mut self, _: &Table) -> Result<Progress> {
         let advance =
             Advance { id: POINTER.into(), from: self.commits, to: self.commits.unwrap_or(0) + 1 };
-        Ok(Progress { advances: vec![advance], retired: self.taken.clone() })
+        Ok(Progress { advances: vec![advance], retired: self.taken.clone(), ..Progress::default() })
     }
 
     fn committed(&mut self) {
@@ -84,9 +84,5 @@ impl Source for Retry {
             "{count} rejects were stored under `keep_payload: false`, so they cannot be sent through again"
         );
         (count > 0).then_some(problem).into_iter().collect()
-    }
-
-    fn extent(&self) -> Option<(u64, u64)> {
-        None
     }
 }

@@ -14,8 +14,7 @@ use deltalake::datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use deltalake::datafusion::physical_expr::PhysicalExpr;
 use deltalake::datafusion::physical_expr::expressions::BinaryExpr;
 use deltalake::datafusion::sql::sqlparser::ast::{Expr, ExprWithAlias};
-use deltalake::datafusion::sql::sqlparser::dialect::GenericDialect;
-use deltalake::datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use deltalake::datafusion::sql::sqlparser::parser::ParserError;
 use deltalake::datafusion::sql::sqlparser::tokenizer::Token;
 use indexmap::IndexMap;
 
@@ -32,7 +31,7 @@ pub struct Derive {
 impl Derive {
     pub fn new(expressions: &IndexMap<String, String>) -> Result<Self> {
         let parse = |sql: &str| -> Result<Expr, ParserError> {
-            let mut parser = Parser::new(&GenericDialect).try_with_sql(sql)?;
+            let mut parser = super::parser(sql)?;
             let expression = parser.parse_expr()?;
             parser.expect_token(&Token::EOF).map(|_| expression)
         };

@@ -8,8 +8,23 @@ use std::ops::ControlFlow;
 use alluvium_values::same_name;
 use deltalake::datafusion::common::{DataFusionError, SchemaError};
 use deltalake::datafusion::sql::sqlparser::ast::{Expr, Ident, VisitMut, visit_expressions_mut};
+use deltalake::datafusion::sql::sqlparser::dialect::GenericDialect;
+use deltalake::datafusion::sql::sqlparser::keywords::Keyword;
+use deltalake::datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use deltalake::datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer, Word};
 pub use derive::Derive;
 pub use query::query;
+
+/// `user` is a common column, and here no function.
+fn parser(sql: &str) -> Result<Parser<'static>, ParserError> {
+    let mut tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location()?;
+    for token in &mut tokens {
+        if let Token::Word(word @ Word { keyword: Keyword::USER, .. }) = &mut token.token {
+            word.keyword = Keyword::NoKeyword;
+        }
+    }
+    Ok(Parser::new(&GenericDialect).with_tokens_with_locations(tokens))
+}
 
 /// DataFusion matches column names by case and Delta does not. If `error` is about a name that
 /// differs from a column's only so, this corrects it in `sql` and says true.

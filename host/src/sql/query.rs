@@ -1,18 +1,17 @@
 //! Read-only SQL over Delta tables.
 
-use std::path::PathBuf;
-
 use arrow::array::RecordBatch;
 use deltalake::datafusion::common::{DataFusionError, TableReference};
 use deltalake::datafusion::execution::context::SQLOptions;
-use deltalake::datafusion::sql::parser::{DFParser, Statement};
+use deltalake::datafusion::sql::parser::Statement;
 use deltalake::datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, visit_relations_mut};
+use deltalake::delta_datafusion::DeltaSessionContext;
 use futures::StreamExt;
 
 use super::{MAX_CORRECTIONS, correct_case};
 use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::table::{TimeTravel, provider};
+use crate::table::{Located, TimeTravel, provider};
 
 /// Hands `emit` the result a batch at a time, starting with an empty one that shows the columns.
 /// `locate` gives the path of a table that the query names.
@@ -20,7 +19,7 @@ pub fn query(
     host: &Host,
     sql: &str,
     at: TimeTravel,
-    locate: impl Fn(&str) -> Result<PathBuf>,
+    locate: impl Fn(&str) -> Result<Located>,
     mut emit: impl FnMut(RecordBatch) -> Result<()>,
 ) -> Result<()> {
     let wrong =
@@ -28,7 +27,12 @@ pub fn query(
     let failed =
         |error: DataFusionError| Error::Failed(format!("the query failed: {}", error.message()));
     let mut statement = parse(sql)?;
-    let context = deltalake::delta_datafusion::create_session().into_inner();
+    // Some of DataFusion's functions cannot mix view types with plain ones.
+    let plain_types =
+        [("datafusion.execution.parquet.schema_force_view_types".into(), "false".into())];
+    let context = DeltaSessionContext::new_with_session_overrides(&plain_types.into())
+        .map_err(|error| failed(error.into()))?
+        .into_inner();
     let wrap = |statement: &ast::Statement| Statement::Statement(Box::new(statement.clone()));
 
     host.runtime.block_on(async {
@@ -67,15 +71,11 @@ pub fn query(
 }
 
 fn parse(sql: &str) -> Result<ast::Statement> {
-    let mut statements = DFParser::parse_sql(sql)
-        .map_err(|error| Error::Usage(format!("the query is wrong: {}", error.message())))?;
-    let mut statement = match (statements.pop_front(), statements.is_empty()) {
-        (Some(Statement::Statement(statement)), true)
-            if matches!(*statement, ast::Statement::Query(_)) =>
-        {
-            *statement
-        }
-        _ => return Err(Error::Usage("`query` only reads. Give it one SELECT".into())),
+    let statements = super::parser(sql).and_then(|mut parser| parser.parse_statements());
+    let statements =
+        statements.map_err(|error| Error::Usage(format!("the query is wrong: {error}")))?;
+    let Ok([mut statement @ ast::Statement::Query(_)]) = <[_; 1]>::try_from(statements) else {
+        return Err(Error::Usage("`query` only reads. Give it one SELECT".into()));
     };
     // `FROM lake.v2` names a folder, not a table in a catalog.
     let _ = visit_relations_mut(&mut statement, |name| {

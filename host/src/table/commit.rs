@@ -189,7 +189,8 @@ impl Table {
             ]),
             ..CommitInfo::default()
         };
-        let advances = commit.advances.iter().chain(staged);
+        let advances =
+            commit.advances.iter().chain(staged).filter(|advance| advance.from != Some(advance.to));
         let actions = std::iter::once(Action::CommitInfo(info))
             .chain(protocol.map(Action::Protocol))
             .chain(

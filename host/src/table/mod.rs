@@ -23,7 +23,7 @@ use deltalake::{DeltaTableBuilder, ObjectStore};
 pub use partition::{Partition, split, unstorable_partition_values};
 pub use protocol::check_properties;
 pub use rejects::{Outbox, Reject, Rejects, StoredReject};
-pub use scan::{TimeTravel, provider};
+pub use scan::{Located, TimeTravel, provider};
 pub use versions::{SchemaState, Status, Version};
 pub use writer::Writer;
 

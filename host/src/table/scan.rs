@@ -1,6 +1,6 @@
 //! Reading a table: file by file for rewrites, and through DataFusion for SQL.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use alluvium_values::{Conversion, ScalarBuilder, find_field, same_name};
@@ -10,6 +10,7 @@ use chrono::{DateTime, Utc};
 use delta_kernel::object_store::ObjectStoreExt;
 use deltalake::DeltaTable;
 use deltalake::datafusion::catalog::TableProvider;
+use deltalake::datafusion::datasource::empty::EmptyTable;
 use deltalake::datafusion::execution::SessionState;
 use deltalake::kernel::Remove;
 use futures::TryStreamExt;
@@ -29,6 +30,12 @@ pub enum TimeTravel {
     AsOf(DateTime<Utc>),
 }
 
+pub enum Located {
+    Table(PathBuf),
+    /// Until the first reject there is no table, which reads as an empty one.
+    Rejects(PathBuf),
+}
+
 /// A data file of the table's head.
 pub(super) struct StoredFile {
     /// The action that takes it out of the table.
@@ -40,14 +47,20 @@ pub(super) struct StoredFile {
 }
 
 pub async fn provider(
-    path: &Path,
+    located: &Located,
     at: TimeTravel,
     session: &SessionState,
 ) -> Result<Arc<dyn TableProvider>> {
+    let (Located::Table(path) | Located::Rejects(path)) = located;
     let failed = |error: deltalake::DeltaTableError| Error::storage(path, error);
     let name = paths::shown(path);
     let mut table = super::builder(path)?.build().map_err(failed)?;
     if !table.verify_deltatable_existence().await.map_err(failed)? {
+        if matches!(located, Located::Rejects(_)) {
+            return Ok(Arc::new(EmptyTable::new(Arc::new(arrow::datatypes::Schema::new(
+                super::rejects::columns(),
+            )))));
+        }
         return Err(Error::Failed(format!(
             "there is no table at {name}. `alluvium run` creates it"
         )));
@@ -57,7 +70,7 @@ pub async fn provider(
         .map_err(failed)?;
     if head.schema().fields().len() == 0 {
         return Err(Error::Failed(format!(
-            "{name} has no columns yet: all its records were rejected. See `alluvium rejects list`"
+            "{name} has no columns yet: no record has reached it. See `alluvium status`"
         )));
     }
     match at {
@@ -85,7 +98,11 @@ pub async fn provider(
         }
     }
     table.update_datafusion_session(session).map_err(failed)?;
-    table.table_provider().await.map_err(|error| Error::storage(path, error))
+    table
+        .table_provider()
+        .with_session(Arc::new(session.clone()))
+        .await
+        .map_err(|error| Error::storage(path, error))
 }
 
 impl Table {

@@ -71,7 +71,12 @@ impl TryFrom<Settings> for Config {
 fn mask(config: &Config, mut batch: Batch) -> Result<Batch> {
     for name in &config.columns {
         if batch.get(name)?.data_type() != &DataType::Utf8 {
-            let texts = StringArray::from(batch.texts(name)?);
+            let is_number = batch.get(name)?.data_type().is_numeric();
+            let spelled = |text: String| {
+                if is_number { without_trailing_zeros(&text).to_owned() } else { text }
+            };
+            let texts: StringArray =
+                batch.texts(name)?.into_iter().map(|text| text.map(spelled)).collect();
             batch = batch.with_column(name, texts)?;
         }
         batch = match &config.method {
@@ -82,6 +87,15 @@ fn mask(config: &Config, mut batch: Batch) -> Result<Batch> {
         };
     }
     Ok(batch)
+}
+
+/// So that 12 has one hash, whether its column is a long, a double or a decimal.
+fn without_trailing_zeros(number: &str) -> &str {
+    if number.contains('.') && !number.contains('e') {
+        number.trim_end_matches('0').trim_end_matches('.')
+    } else {
+        number
+    }
 }
 
 #[cfg(test)]
@@ -106,6 +120,19 @@ mod tests {
         let output = plugin().configure(config)?.apply(input)?;
         let expected = "5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843";
         assert_eq!(output.texts("a")?, [Some(expected.into())]);
+        Ok(())
+    }
+
+    #[test]
+    fn a_number_has_one_hash_whatever_its_type() -> Result<()> {
+        let input =
+            record_batch!(("a", Int64, [120]), ("b", Float64, [120.0]), ("c", Utf8, ["120"]))?;
+        let output =
+            plugin().configure(r#"{"columns": ["a", "b", "c"], "key": "k"}"#)?.apply(input)?;
+        assert_eq!(
+            [output.texts("a")?, output.texts("b")?],
+            [output.texts("c")?, output.texts("c")?]
+        );
         Ok(())
     }
 

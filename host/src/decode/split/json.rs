@@ -15,7 +15,9 @@ pub fn is_lines(head: &[u8], is_whole: bool) -> bool {
     let mut lines = head.split(|byte| matches!(byte, b'\n' | b'\r'));
     if lines.next().is_some_and(is_object) {
         // One record on one line may still be followed by others that take many.
-        return !lines.any(|line| line.trim_ascii_end() == b"{");
+        let rest = memchr::memmem::find_iter(head, b"\n{").map(|at| &head[at + 1..]);
+        let mut openers = rest.filter(|rest| matches!(rest, [_, b'\n' | b'\r', ..]));
+        return !openers.any(|rest| Jiter::new(rest).with_allow_inf_nan().next_skip().is_ok());
     }
     let is_array =
         head.strip_prefix(b"[").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"{"));
@@ -60,7 +62,12 @@ impl Values {
             self.in_array = !self.in_array;
             return Frame::Gap(1);
         }
-        value_length(unread).map_or_else(|| to_the_end(unread, ended), Frame::Record)
+        match value_length(unread) {
+            Some(length) => Frame::Record(length),
+            // Not a reject: the file fails as cut short, and the record is read once it is whole.
+            None if ended && self.in_array => Frame::Gap(unread.len()),
+            None => to_the_end(unread, ended),
+        }
     }
 
     pub fn finish(&self) -> Result<()> {
@@ -86,6 +93,13 @@ fn value_length(bytes: &[u8]) -> Option<usize> {
                 }
                 at += 1;
             },
+            // No value can start here, so the one before is broken off and this is the next.
+            b'{' if depth > 0
+                && bytes[at - 1] == b'\n'
+                && !matches!(bytes[..at].trim_ascii_end(), [.., b':' | b'[' | b',']) =>
+            {
+                return Some(bytes[..at].trim_ascii_end().len());
+            }
             b'{' | b'[' => depth += 1,
             b'}' | b']' if depth == 1 => return Some(at + 1),
             b'}' | b']' if depth > 1 => depth -= 1,

@@ -1,10 +1,12 @@
 //! Cuts a stream of JSON or CSV into records without decoding them, so that many threads can.
 
-mod csv;
+pub(super) mod csv;
 mod json;
 
 use std::io::Read;
 use std::path::Path;
+
+use xxhash_rust::xxh3::Xxh3;
 
 use crate::config::{Csv, Format};
 use crate::error::{Error, Result};
@@ -47,6 +49,11 @@ struct Input {
     offset: u64,
     line: u64,
     ended: bool,
+    /// Where the last record ended. The buffer keeps all from there on.
+    marked: u64,
+    /// The bytes that have left the buffer: how many, and their digest.
+    hashed: u64,
+    hasher: Xxh3,
 }
 
 /// By the extension, or failing that by the first bytes.
@@ -56,6 +63,7 @@ pub fn detect_format(path: &Path, head: &[u8]) -> Option<Format> {
         ("json" | "jsonl" | "ndjson", _) => Some(Format::Json),
         ("csv" | "tsv" | "psv", _) => Some(Format::Csv),
         ("parquet" | "pq", _) | (_, [b'P', b'A', b'R', b'1', ..]) => Some(Format::Parquet),
+        ("avro", _) | (_, [b'O', b'b', b'j', 1, ..]) => Some(Format::Avro),
         ("arrow" | "arrows" | "feather" | "ipc", _) => Some(Format::Arrow),
         (_, [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xff, 0xff, 0xff, 0xff, ..]) => {
             Some(Format::Arrow)
@@ -88,7 +96,8 @@ impl Splitter {
             last: (0, 0),
         };
         let length = splitter.find_record()?.unwrap_or(0);
-        let header = csv::header(&splitter.input.unread()[..length], delimiter, settings.header)?;
+        let header =
+            csv::header_names(&splitter.input.unread()[..length], delimiter, settings.header)?;
         splitter.input.consume(if settings.header { length } else { 0 });
         splitter.encoding = Encoding::Csv { delimiter, header: header.into() };
         Ok(splitter)
@@ -98,18 +107,17 @@ impl Splitter {
         &self.encoding
     }
 
-    /// How many bytes of the stream lie behind the last record.
-    pub fn offset(&self) -> u64 {
-        self.input.offset
+    /// Where the last record ended, and a digest of the stream up to there.
+    pub fn mark(&self) -> (u64, String) {
+        let Input { buffer, hasher, hashed, marked, .. } = &self.input;
+        let mut hasher = hasher.clone();
+        hasher.update(&buffer[..(marked - hashed) as usize]);
+        (*marked, format!("{:032x}", hasher.digest128()))
     }
 
-    /// Passes over the records that end at or before `offset`.
+    /// Passes over records until one ends at `offset`, or beyond it if the stream is another.
     pub fn skip_to(&mut self, offset: u64) -> Result<()> {
-        while offset > 0
-            && self.find_record()?.is_some_and(|length| self.input.offset + length as u64 <= offset)
-        {
-            self.next()?;
-        }
+        while self.input.offset < offset && self.next()?.is_some() {}
         Ok(())
     }
 
@@ -124,6 +132,7 @@ impl Splitter {
             if line == self.last.0 { Place::InLine { line, record } } else { Place::Line(line) };
         self.last = (line, record);
         self.input.consume(length);
+        self.input.marked = self.input.offset;
         let bytes = &self.input.buffer[self.input.start - length..self.input.start];
         Ok(Some((place, bytes)))
     }
@@ -153,8 +162,17 @@ impl Splitter {
 
 impl Input {
     fn open(reader: Box<dyn Read + Send>) -> Result<Self> {
-        let mut input =
-            Self { reader, buffer: Vec::new(), start: 0, offset: 0, line: 1, ended: false };
+        let mut input = Self {
+            reader,
+            buffer: Vec::new(),
+            start: 0,
+            offset: 0,
+            line: 1,
+            ended: false,
+            marked: 0,
+            hashed: 0,
+            hasher: Xxh3::new(),
+        };
         input.fill()?;
         let problem = match input.unread() {
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, 0, ..] | [_, 0, _, 0, ..] => {
@@ -187,8 +205,10 @@ impl Input {
 
     /// At least doubles what is unread, so that scanning a long record again stays linear.
     fn fill(&mut self) -> Result<()> {
-        self.buffer.drain(..self.start);
-        self.start = 0;
+        let done = (self.marked - self.hashed) as usize;
+        self.hasher.update(&self.buffer[..done]);
+        self.buffer.drain(..done);
+        (self.start, self.hashed) = (self.start - done, self.marked);
         if self.buffer.len() > MAX_RECORD_BYTES {
             return Err(Error::Failed(format!(
                 "the record at line {} is larger than {} MiB. Look there for a quote or bracket that is not closed",

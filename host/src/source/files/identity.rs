@@ -14,44 +14,65 @@ use crate::paths;
 pub enum Acquaintance {
     New,
     Finished,
-    ReadUpTo(u64),
+    /// Whether that half is still the same shows when it is opened.
+    HalfRead(Entry),
     Changed,
 }
 
-/// The manifest's keys by stamp, gathered when the first unknown file needs them.
-#[derive(Default)]
-pub struct Moves(Option<AHashMap<Stamp, Vec<String>>>);
-
-/// Also brings the manifest up to date if the file was only touched or moved.
-pub fn recognise(
-    file: &Found,
-    manifest: &mut Manifest,
-    moves: &mut Moves,
-    table: &Path,
-) -> io::Result<Acquaintance> {
-    let known = match manifest.get(&file.key) {
-        Some(entry) => entry.clone(),
-        None => match moves.old_key(file, manifest, table)? {
-            Some((old_key, entry)) => {
-                manifest.set(old_key, None);
-                manifest.set(file.key.clone(), Some(entry.clone()));
-                entry
-            }
-            None => return Ok(Acquaintance::New),
-        },
-    };
+/// Also brings the manifest up to date if the file was only touched.
+pub fn recognise(file: &Found, manifest: &mut Manifest) -> io::Result<Acquaintance> {
+    let Some(known) = manifest.get(&file.key).cloned() else { return Ok(Acquaintance::New) };
+    if !known.is_finished() {
+        return Ok(Acquaintance::HalfRead(known));
+    }
     if known.stamp() != file.stamp {
-        // A file that is half read may have grown meanwhile: what was read of it still stands.
-        let may_be_same =
-            file.stamp.size == known.size || file.stamp.size > known.size && !known.is_finished();
-        if !may_be_same || digest(&File::open(&file.path)?, known.size)? != known.xxh3 {
+        if file.stamp.size != known.size
+            || digest(&File::open(&file.path)?, known.size)? != known.xxh3
+        {
             return Ok(Acquaintance::Changed);
         }
-        if known.is_finished() {
-            manifest.set(file.key.clone(), Some(Entry::new(file.stamp, known.xxh3, None)));
+        manifest.set(file.key.clone(), Some(Entry::new(file.stamp, known.xxh3, None)));
+    }
+    Ok(Acquaintance::Finished)
+}
+
+/// Gives moved files their entries. A file was moved if one with its size, time and content was read
+/// and is no longer where it was. Content alone is not enough: two days may bring the same records.
+pub fn follow_moves(files: &[Found], manifest: &mut Manifest, table: &Path) {
+    let mut by_stamp: AHashMap<Stamp, Vec<(&String, &Entry)>> =
+        files.iter().map(|file| (file.stamp, Vec::new())).collect();
+    if !files.is_empty() {
+        manifest.entries().for_each(|(key, entry)| {
+            by_stamp.get_mut(&entry.stamp()).into_iter().for_each(|same| same.push((key, entry)))
+        });
+    }
+    let mut moves = Vec::new();
+    for file in files
+        .iter()
+        .filter(|file| manifest.get(&file.key).is_none_or(|entry| entry.stamp() != file.stamp))
+    {
+        let Some(candidates) =
+            by_stamp.get_mut(&file.stamp).filter(|candidates| !candidates.is_empty())
+        else {
+            continue;
+        };
+        // A file that cannot be read now is reported when its turn comes.
+        let content = File::open(&file.path).and_then(|open| digest(&open, file.stamp.size)).ok();
+        // A rotated log has left its path to another file.
+        let has_left = |key: &str| {
+            std::fs::metadata(paths::resolved(&table.join(key)))
+                .map_or(true, |now| Stamp::of(&now) != file.stamp)
+        };
+        let is_it = |(key, entry): &(&String, &Entry)| {
+            (!entry.is_finished() || Some(&entry.xxh3) == content.as_ref()) && has_left(key)
+        };
+        if let Some(index) = candidates.iter().position(is_it) {
+            let (old_key, entry) = candidates.swap_remove(index);
+            moves.push((old_key.clone(), file.key.clone(), entry.clone()));
         }
     }
-    Ok(known.read_up_to.map_or(Acquaintance::Finished, Acquaintance::ReadUpTo))
+    moves.iter().for_each(|(old_key, ..)| manifest.set(old_key.clone(), None));
+    moves.into_iter().for_each(|(_, key, entry)| manifest.set(key, Some(entry)));
 }
 
 /// Of the next `length` bytes.
@@ -66,32 +87,5 @@ pub fn digest(file: &File, length: u64) -> io::Result<String> {
         hasher.update(block);
         let length = block.len();
         input.consume(length);
-    }
-}
-
-impl Moves {
-    /// A file was moved if one with its size, time and content was read and is no longer there.
-    /// Content alone is not enough: two days may bring the same records.
-    fn old_key(
-        &mut self,
-        file: &Found,
-        manifest: &Manifest,
-        table: &Path,
-    ) -> io::Result<Option<(String, Entry)>> {
-        let by_stamp = self.0.get_or_insert_with(|| {
-            let mut by_stamp: AHashMap<Stamp, Vec<String>> = AHashMap::new();
-            manifest.entries().for_each(|(key, entry)| {
-                by_stamp.entry(entry.stamp()).or_default().push(key.clone())
-            });
-            by_stamp
-        });
-        let Some(candidates) = by_stamp.get(&file.stamp) else { return Ok(None) };
-        let content = digest(&File::open(&file.path)?, file.stamp.size)?;
-        let is_gone =
-            |key: &str| paths::resolved(&table.join(key)).try_exists().is_ok_and(|exists| !exists);
-        let mut same = candidates
-            .iter()
-            .filter_map(|key| Some((key, manifest.get(key).filter(|e| e.xxh3 == content)?)));
-        Ok(same.find(|(key, _)| is_gone(key)).map(|(key, entry)| (key.clone(), entry.clone())))
     }
 }

@@ -57,7 +57,7 @@ pub struct Stamp {
 
 impl Listing {
     pub fn new(dataset: &Dataset) -> Result<Self> {
-        let pattern = &dataset.source.files;
+        let pattern = dataset.source.files.as_deref().unwrap_or(&dataset.base);
         let root = pattern.ancestors().find(|path| path.exists()).unwrap_or(pattern);
         let rest = pattern.strip_prefix(root).unwrap_or(pattern).to_string_lossy();
         let parts: Vec<&str> = rest.split_terminator(std::path::MAIN_SEPARATOR).collect();

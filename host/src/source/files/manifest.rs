@@ -33,6 +33,7 @@ pub struct Manifest {
 pub struct Entry {
     pub size: u64,
     modified: u64,
+    /// Of the whole file, or of a text file that is half read, of that half.
     pub xxh3: String,
     /// Bytes of a text file, rows of any other. None once it is read to its end.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -14,7 +14,7 @@ use listing::{Found, Listing, Stamp};
 use manifest::{Entry, Manifest};
 use reader::OpenFile;
 
-use super::{Next, Progress, Room, Source};
+use super::{Backlog, Next, Progress, Reading, Room, Source};
 use crate::config::{self, Dataset, OnChange};
 use crate::error::Result;
 use crate::record::Chunk;
@@ -24,23 +24,16 @@ const SCAN_INTERVAL: Duration = Duration::from_millis(500);
 /// Scans of a large folder are spaced so that they take at most this share of the time.
 const SCAN_SHARE: u32 = 10;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reading {
-    /// What is there and has not been read.
-    New,
-    /// The same, and then what arrives.
-    Follow,
-    /// Everything, read or not. Only for dry runs.
-    All,
-}
+const HALF_READ_AND_CHANGED: &str = "its first part is in the table, and has changed since. Restore that part, or move \
+                                     the rest to a new file, or set `source.on_change: reread` to append all of it";
 
 pub struct Files {
     settings: config::Source,
     reading: Reading,
     listing: Listing,
     manifest: Manifest,
-    /// Each with the position to go on from.
-    queue: VecDeque<(Found, u64)>,
+    /// Each with its entry if it is half read.
+    queue: VecDeque<(Found, Option<Entry>)>,
     open: Option<OpenFile>,
     next_scan: Instant,
     /// Files that are left alone while they stay as they are: changed, empty or unreadable.
@@ -58,15 +51,6 @@ enum PassedOver {
     Changed,
     Empty,
     Unreadable,
-}
-
-/// How far the table is behind its files.
-#[derive(Debug, serde::Serialize)]
-pub struct Backlog {
-    pub files_read: usize,
-    pub files_waiting: usize,
-    pub bytes_waiting: u64,
-    pub files_changed: usize,
 }
 
 impl Files {
@@ -87,36 +71,25 @@ impl Files {
         })
     }
 
-    /// As of the last [`Source::resume`].
-    pub fn backlog(&self) -> Backlog {
-        Backlog {
-            files_read: self.manifest.finished_count(),
-            files_waiting: self.queue.len(),
-            bytes_waiting: self.bytes_queued,
-            files_changed: self
-                .passed_over
-                .values()
-                .filter(|(_, why)| *why == PassedOver::Changed)
-                .count(),
-        }
-    }
-
     fn scan(&mut self) {
         let started = Instant::now();
         let (files, problems) = self.listing.scan();
         problems.into_iter().for_each(|(name, problem)| self.fail(name, &problem));
         let mut was_settling = std::mem::take(&mut self.settling);
-        let mut moves = identity::Moves::default();
+        let mut unknown = Vec::new();
         for file in files {
             let known = self.manifest.get(&file.key);
             let is_done =
                 known.is_some_and(|entry| entry.is_finished() && entry.stamp() == file.stamp);
             let is_passed_over =
                 self.passed_over.get(&file.key).is_some_and(|(stamp, _)| *stamp == file.stamp);
-            if is_done || is_passed_over || !self.has_settled(&file, &mut was_settling) {
-                continue;
+            if !is_done && !is_passed_over && self.has_settled(&file, &mut was_settling) {
+                unknown.push(file);
             }
-            match identity::recognise(&file, &mut self.manifest, &mut moves, self.listing.table()) {
+        }
+        identity::follow_moves(&unknown, &mut self.manifest, self.listing.table());
+        for file in unknown {
+            match identity::recognise(&file, &mut self.manifest) {
                 Ok(acquaintance) => self.admit(file, acquaintance),
                 Err(error) => self.give_up(&file, &error),
             }
@@ -145,14 +118,14 @@ impl Files {
     fn admit(&mut self, file: Found, acquaintance: Acquaintance) {
         let start = match acquaintance {
             Acquaintance::Finished => return,
-            Acquaintance::New => 0,
-            Acquaintance::ReadUpTo(position) => position,
+            Acquaintance::New => None,
+            Acquaintance::HalfRead(entry) => Some(entry),
             Acquaintance::Changed if self.settings.on_change == OnChange::Reread => {
                 tracing::warn!(
                     "{} has changed since it was read, and is read again from its start",
                     self.listing.name(&file)
                 );
-                0
+                None
             }
             Acquaintance::Changed => {
                 tracing::warn!(
@@ -186,8 +159,16 @@ impl Files {
         while let Some((file, start)) = self.queue.pop_front() {
             let name = self.listing.name(&file);
             self.failures.remove(&name);
-            match OpenFile::open(file.clone(), name.into(), start, &self.settings) {
-                Ok(open) => return Some(open),
+            let open = |earlier| {
+                OpenFile::open(file.clone(), name.as_str().into(), earlier, &self.settings)
+            };
+            let opened = match open(start.as_ref()) {
+                Ok(None) if self.settings.on_change == OnChange::Reread => open(None),
+                opened => opened,
+            };
+            match opened {
+                Ok(Some(open)) => return Some(open),
+                Ok(None) => self.give_up(&file, &HALF_READ_AND_CHANGED),
                 Err(error) => self.give_up(&file, &error),
             }
             self.bytes_read += file.stamp.size;
@@ -207,14 +188,7 @@ impl Files {
                     .insert(file.found.key.clone(), (file.found.stamp, PassedOver::Empty))
             }
             0 => {}
-            position => {
-                let entry = Entry::new(
-                    file.found.stamp,
-                    file.digest.clone(),
-                    (!is_finished).then_some(position),
-                );
-                self.manifest.set(file.found.key.clone(), Some(entry));
-            }
+            _ => self.manifest.set(file.found.key.clone(), Some(file.entry(is_finished))),
         }
         let has_more = outcome.unwrap_or_else(|error| {
             self.give_up(&file.found, &error);
@@ -271,6 +245,19 @@ impl Source for Files {
 
     fn failures(&self) -> Vec<String> {
         self.failures.values().cloned().collect()
+    }
+
+    fn backlog(&self) -> Option<Backlog> {
+        Some(Backlog::Files {
+            files_read: self.manifest.finished_count(),
+            files_waiting: self.queue.len() + self.settling.len(),
+            bytes_waiting: self.bytes_queued.saturating_sub(self.bytes_read),
+            files_changed: self
+                .passed_over
+                .values()
+                .filter(|(_, why)| *why == PassedOver::Changed)
+                .count(),
+        })
     }
 
     fn extent(&self) -> Option<(u64, u64)> {

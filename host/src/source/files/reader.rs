@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::identity;
 use super::listing::{Found, Stamp};
+use super::manifest::Entry;
 use crate::config::{self, Format};
 use crate::decode::{Splitter, TypedFile, detect_format};
 use crate::error::{Error, Result};
@@ -14,7 +15,9 @@ use crate::source::Room;
 
 pub struct OpenFile {
     pub found: Found,
-    pub digest: String,
+    digest: String,
+    /// Of a text file up to the position, else of all of it.
+    digest_so_far: String,
     name: Arc<str>,
     content: Content,
     /// Bytes of a text file, rows of any other, up to the end of the last record that was read.
@@ -22,25 +25,24 @@ pub struct OpenFile {
 }
 
 enum Content {
-    Text(Splitter),
+    Text(Box<Splitter>),
     Typed(TypedFile),
     Empty,
 }
 
 impl OpenFile {
-    /// Only the bytes that are there now are read, so that the digest is of what was read.
+    /// Only the bytes that are there now are read, so that the digest is of what was read. None if
+    /// the part that `earlier` says is read has changed since.
     pub fn open(
         mut found: Found,
         name: Arc<str>,
-        position: u64,
+        earlier: Option<&Entry>,
         settings: &config::Source,
-    ) -> Result<Self> {
+    ) -> Result<Option<Self>> {
         let mut file = File::open(&found.path)?;
         let stamp = Stamp::of(&file.metadata()?);
-        if stamp != found.stamp && position > 0 {
-            return Err(Error::Failed("it changed just now. Run again".into()));
-        }
         found.stamp = stamp;
+        let position = earlier.and_then(|entry| entry.read_up_to).unwrap_or(0);
         let digest = identity::digest(&file, stamp.size)?;
         let mut head = Vec::new();
         file.rewind()?;
@@ -49,20 +51,30 @@ impl OpenFile {
         let text = |file: File| Box::new(file.take(stamp.size));
         let mut content = match settings.format.or_else(|| detect_format(&found.path, &head)) {
             _ if stamp.size == 0 => Content::Empty,
-            Some(Format::Json) => Content::Text(Splitter::json(text(file))?),
-            Some(Format::Csv) => Content::Text(Splitter::csv(text(file), &settings.csv)?),
+            Some(Format::Json) => Content::Text(Splitter::json(text(file))?.into()),
+            Some(Format::Csv) => Content::Text(Splitter::csv(text(file), &settings.csv)?.into()),
             Some(Format::Parquet) => Content::Typed(TypedFile::parquet(file, position as usize)?),
             Some(Format::Arrow) => Content::Typed(TypedFile::arrow(file, position as usize)?),
-            None => {
+            Some(Format::Avro) => Content::Typed(TypedFile::avro(file, position as usize)?),
+            Some(Format::Raw) | None => {
                 let problem = "its format is unknown. Set `source.format` (or --format), or leave it out with a glob";
                 return Err(Error::Failed(problem.into()));
             }
         };
-        // From the start, because only that tells the lines, the header and the nesting there.
-        if let Content::Text(splitter) = &mut content {
-            splitter.skip_to(position)?;
-        }
-        Ok(Self { found, digest, name, content, position })
+        // From the start, because only that tells the lines, the header and the nesting there. What
+        // follows may have changed, as when the line that blocked a run is corrected.
+        let digest_so_far = match &mut content {
+            Content::Text(splitter) => splitter.skip_to(position).map(|()| splitter.mark().1)?,
+            _ => digest.clone(),
+        };
+        let is_same = earlier.is_none_or(|entry| entry.xxh3 == digest_so_far);
+        Ok(is_same.then_some(Self { found, digest, digest_so_far, name, content, position }))
+    }
+
+    /// What the manifest says of the file now.
+    pub fn entry(&self, is_finished: bool) -> Entry {
+        let digest = if is_finished { &self.digest } else { &self.digest_so_far };
+        Entry::new(self.found.stamp, digest.clone(), (!is_finished).then_some(self.position))
     }
 
     pub fn position(&self) -> u64 {
@@ -94,19 +106,21 @@ impl OpenFile {
                 }
                 let chunk =
                     chunk.get_or_insert_with(|| Chunk::encoded(splitter.encoding().clone()));
-                while !room.is_filled_by(chunk) {
-                    let Some((place, record)) = splitter.next()? else { return Ok(false) };
-                    chunk.push(at(place), record);
-                    self.position = splitter.offset();
+                let mut is_open = Ok(true);
+                while matches!(is_open, Ok(true)) && !room.is_filled_by(chunk) {
+                    is_open = splitter.next().map(|next| {
+                        next.map(|(place, record)| chunk.push(at(place), record)).is_some()
+                    });
                 }
-                splitter.has_more()
+                (self.position, self.digest_so_far) = splitter.mark();
+                Ok(is_open? && splitter.has_more()?)
             }
             Content::Typed(file) => {
                 let Some(rows) = file.next(room.records)? else { return Ok(false) };
                 let first = self.position + 1;
                 self.position += rows.num_rows() as u64;
                 let positions = (first..=self.position).map(|row| at(Place::Row(row))).collect();
-                *chunk = Some(Chunk { positions, body: Body::Typed(rows) });
+                *chunk = Some(Chunk::new(positions, Body::Typed(rows)));
                 file.has_more()
             }
         }

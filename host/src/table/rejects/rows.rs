@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, AsArray, BinaryArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    ArrayRef, AsArray, BinaryArray, Int32Array, Int64Array, RecordBatch, StringArray,
+    TimestampMicrosecondArray,
 };
 use arrow::datatypes::{DataType, Field, Fields, Int64Type, Schema, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::decode::Payload;
 use crate::error::{Error, Result};
-use crate::record::{Encoding, Place, Position};
+use crate::record::{Attributes, Encoding, Place, Position};
 
 #[derive(Debug)]
 pub struct Reject {
@@ -36,6 +37,8 @@ pub struct StoredReject {
 struct Replay {
     place: Place,
     encoding: Option<Encoding>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attributes: Option<Attributes>,
 }
 
 impl std::fmt::Display for Reject {
@@ -52,6 +55,8 @@ pub fn columns() -> Fields {
         ("payload", DataType::Utf8),
         ("payload_bytes", DataType::Binary),
         ("source", DataType::Utf8),
+        ("partition", DataType::Int32),
+        ("offset", DataType::Int64),
         ("rejected_at", alluvium_values::timestamp()),
         ("table_id", DataType::Utf8),
         ("table_version", DataType::Int64),
@@ -67,6 +72,7 @@ pub fn encode(rejects: &[Reject], table_id: &str, table_version: u64) -> Result<
     };
     let replay = |reject: &Reject| Replay {
         place: reject.position.place,
+        attributes: reject.payload.as_ref().and_then(|payload| payload.attributes.clone()),
         encoding: reject.payload.as_ref().map(|payload| payload.encoding.clone()),
     };
     let values = vec![
@@ -81,6 +87,12 @@ pub fn encode(rejects: &[Reject], table_id: &str, table_version: u64) -> Result<
                 .collect::<BinaryArray>(),
         ),
         texts(&|reject| Some(reject.position.source.to_string())),
+        Arc::new(
+            rejects.iter().map(|reject| Some(reject.position.offset()?.0)).collect::<Int32Array>(),
+        ),
+        Arc::new(
+            rejects.iter().map(|reject| Some(reject.position.offset()?.1)).collect::<Int64Array>(),
+        ),
         Arc::new(
             TimestampMicrosecondArray::from_value(Utc::now().timestamp_micros(), rejects.len())
                 .with_timezone("UTC"),
@@ -99,13 +111,15 @@ pub fn decode(rows: &RecordBatch, table_id: &str) -> Result<Vec<StoredReject>> {
         |name: &str, row: usize| rows.column_by_name(name).filter(|column| column.is_valid(row));
     let text = |name: &str, row: usize| Some(cell(name, row)?.as_string_opt::<i32>()?.value(row));
     let stored = |row: usize| {
-        let Replay { place, encoding } = serde_json::from_str(text("replay", row)?).ok()?;
+        let Replay { place, encoding, attributes } =
+            serde_json::from_str(text("replay", row)?).ok()?;
         let bytes = cell("payload_bytes", row)
             .and_then(|bytes| Some(bytes.as_binary_opt::<i32>()?.value(row).to_vec()));
         let payload = encoding.zip(text("payload", row)).map(|(encoding, text)| Payload {
             encoding,
             text: text.into(),
             bytes,
+            attributes,
         });
         let micros =
             cell("rejected_at", row)?.as_primitive_opt::<TimestampMicrosecondType>()?.value(row);

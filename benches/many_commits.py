@@ -1,0 +1,84 @@
+"""Commit time and memory over 5,000 commits from Kafka into one table.
+
+Usage: many_commits.py TARGET, the target folder with the release binary and Kafka's jars in it.
+"""
+
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+COMMITS = 5000
+ROWS = 100
+WINDOW = 500
+PARTITIONS = 8
+SCRIPT = Path(__file__).resolve().parents[1] / "scripts" / "kafka.sh"
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def fill_topic(jars: Path, address: str) -> None:
+    def tool(name: str, *arguments: str, text: str = "") -> None:
+        java = ["java", "-cp", f"{jars}/*", f"org.apache.kafka.tools.{name}"]
+        command = [*java, "--bootstrap-server", address, "--topic", "events", *arguments]
+        subprocess.run(command, input=text, text=True, check=True, capture_output=True)
+
+    tool("TopicCommand", "--create", "--partitions", str(PARTITIONS))
+    events = ({"id": n, "page": f"/item/{n % 997}"} for n in range(COMMITS * ROWS))
+    tool("ConsoleProducer", text="".join(json.dumps(event) + "\n" for event in events))
+
+
+def resident_mebibytes(pid: int) -> float:
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return pages * 4096 / 2**20
+
+
+def measure(binary: Path, project: Path) -> None:
+    def entry(version: int) -> Path:
+        return project / "table" / "_delta_log" / f"{version:020}.json"
+
+    host = subprocess.Popen([binary, "run"], cwd=project)
+    memory = [0.0] * (COMMITS // WINDOW)
+    window = 0
+    while host.poll() is None:
+        while window < len(memory) - 1 and entry((window + 1) * WINDOW).exists():
+            window += 1
+        memory[window] = max(memory[window], resident_mebibytes(host.pid))
+        time.sleep(0.02)
+    if host.returncode != 0:
+        sys.exit("the run failed")
+
+    def millis(version: int) -> int:
+        return int(json.loads(entry(version).read_text().split("\n")[0])["commitInfo"]["timestamp"])
+
+    print("| Commits | Mean time (ms) | Peak memory (MiB) |\n|---|---|---|")
+    for first, peak in zip(range(0, COMMITS, WINDOW), memory, strict=True):
+        last = first + WINDOW - 1
+        mean = (millis(last) - millis(first)) / (last - first)
+        print(f"| {first} to {last} | {mean:.2f} | {peak:.0f} |")
+
+
+def main(target: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        project, port = Path(folder), free_port()
+        start = [SCRIPT, "start", target / "kafka", project / "broker", port, free_port()]
+        # Leaving the block closes the script's standard input, which ends the broker.
+        with subprocess.Popen([str(part) for part in start], stdin=subprocess.PIPE):
+            fill_topic(target / "kafka", f"127.0.0.1:{port}")
+            dataset = {
+                "source": {"kafka": {"brokers": f"127.0.0.1:{port}", "topic": "events"}},
+                "table": {"path": "table"},
+                "batch": {"max_rows": ROWS},
+            }
+            (project / "alluvium.yaml").write_text(json.dumps({"datasets": {"events": dataset}}))
+            measure(target / "release" / "alluvium", project)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())

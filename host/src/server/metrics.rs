@@ -1,0 +1,220 @@
+//! What the pipelines' events add up to. docs/monitoring.md lists the series.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use serde::Serialize;
+
+use crate::error::Error;
+use crate::pipeline::{Counts, Event};
+use crate::source::Backlog;
+
+type Labels = Vec<(&'static str, String)>;
+type Count = (&'static str, &'static str, fn(&Counts) -> u64);
+
+const COUNTS: [Count; 7] = [
+    ("records_read", "Source records that were committed or accounted for", |counts| counts.read),
+    ("rows_written", "Rows added to the table", |counts| counts.written),
+    ("records_filtered", "Records that a plugin filtered out, and tombstones", |counts| {
+        counts.filtered
+    }),
+    ("records_rejected", "Records sent to the rejects table", |counts| counts.rejected),
+    ("tombstones", "Kafka messages without a value", |counts| counts.tombstones),
+    ("data_losses", "Times that a partition no longer held what the table needed", |counts| {
+        counts.losses
+    }),
+    ("lost_offsets", "Offsets that were deleted before they were read", |counts| {
+        counts.lost_offsets
+    }),
+];
+
+pub struct Metrics {
+    registry: Registry,
+    counts: [Family<Labels, Counter>; COUNTS.len()],
+    breaks: Family<Labels, Counter>,
+    retries: Family<Labels, Counter>,
+    plugin_seconds: Family<Labels, Counter<f64, AtomicU64>>,
+    commit_seconds: Family<Labels, Histogram, fn() -> Histogram>,
+    up: Family<Labels, Gauge>,
+    lag_offsets: Family<Labels, Gauge>,
+    lag_files: Family<Labels, Gauge>,
+    lag_seconds: Family<Labels, Gauge<f64, AtomicU64>>,
+    states: Mutex<BTreeMap<String, State>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum State {
+    Running,
+    Retrying,
+    Done,
+    Blocked,
+    Failed,
+}
+
+impl Metrics {
+    pub fn new<'a>(datasets: impl Iterator<Item = &'a str>) -> Self {
+        let mut registry = Registry::with_prefix("alluvium");
+        fn added<M: prometheus_client::registry::Metric + Clone + Default>(
+            registry: &mut Registry,
+            name: &str,
+            help: &str,
+        ) -> M {
+            let metric = M::default();
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        let commit_seconds = Family::new_with_constructor(
+            (|| Histogram::new(exponential_buckets(0.005, 2.0, 14))) as fn() -> Histogram,
+        );
+        registry.register(
+            "commit_seconds",
+            "Time from a full batch to its commit",
+            commit_seconds.clone(),
+        );
+        let metrics = Self {
+            counts: COUNTS.map(|(name, help, _)| added(&mut registry, name, help)),
+            breaks: added(
+                &mut registry,
+                "schema_breaks",
+                "Breaking schema changes that stopped a batch",
+            ),
+            retries: added(
+                &mut registry,
+                "retries",
+                "Passing faults of the broker, the registry or storage",
+            ),
+            plugin_seconds: added(
+                &mut registry,
+                "plugin_seconds",
+                "Time in each plugin, over all threads",
+            ),
+            commit_seconds,
+            up: added(&mut registry, "up", "0 if the dataset is blocked or has failed"),
+            lag_offsets: added(
+                &mut registry,
+                "lag_offsets",
+                "Offsets of this host's partitions that are not in the table",
+            ),
+            lag_files: added(&mut registry, "lag_files", "Files that wait to be read"),
+            lag_seconds: added(
+                &mut registry,
+                "lag_seconds",
+                "Age of the oldest Kafka record that is not in the table",
+            ),
+            states: Mutex::default(),
+            registry,
+        };
+        // A series that starts at zero shows its first increase.
+        for dataset in datasets {
+            metrics.add(dataset, &Counts::default());
+            [&metrics.breaks, &metrics.retries]
+                .iter()
+                .for_each(|family| _ = family.get_or_create(&labels(dataset)));
+            metrics.set_state(dataset, State::Running);
+        }
+        metrics
+    }
+
+    pub fn record(&self, dataset: &str, event: &Event) {
+        let labels = labels(dataset);
+        match event {
+            Event::Progress { .. } => {}
+            Event::Committed { counts, took, plugins } => {
+                self.add(dataset, counts);
+                self.commit_seconds.get_or_create(&labels).observe(took.as_secs_f64());
+                for (step, (name, time)) in plugins.iter().enumerate() {
+                    let plugin = [("plugin", escaped(name)), ("step", (step + 1).to_string())];
+                    self.plugin_seconds
+                        .get_or_create(&[&labels[..], &plugin].concat())
+                        .inc_by(time.as_secs_f64());
+                }
+            }
+            Event::Backlog(Backlog::Files { files_waiting, .. }) => {
+                _ = self.lag_files.get_or_create(&labels).set(*files_waiting as i64)
+            }
+            Event::Backlog(Backlog::Kafka { lag_offsets, lag_seconds, .. }) => {
+                self.lag_offsets.get_or_create(&labels).set(lag_offsets.cast_signed());
+                lag_seconds
+                    .inspect(|&seconds| _ = self.lag_seconds.get_or_create(&labels).set(seconds));
+            }
+            Event::Broke => _ = self.breaks.get_or_create(&labels).inc(),
+            Event::Retrying => {
+                self.retries.get_or_create(&labels).inc();
+                self.set_state(dataset, State::Retrying);
+            }
+            Event::Running => self.set_state(dataset, State::Running),
+        }
+    }
+
+    pub fn ended(&self, dataset: &str, error: Option<&Error>) {
+        if let Some(Error::Lost { losses, offsets }) = error {
+            self.add(
+                dataset,
+                &Counts {
+                    losses: losses.len() as u64,
+                    lost_offsets: *offsets,
+                    ..Counts::default()
+                },
+            );
+        }
+        let state = error.map_or(State::Done, |error| {
+            if error.exit_code() == 3 { State::Blocked } else { State::Failed }
+        });
+        self.set_state(dataset, state);
+    }
+
+    pub(super) fn exposition(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string does not fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+
+    /// It has no error texts: they may quote data, and the route has no credentials.
+    pub(super) fn health(&self) -> (bool, serde_json::Value) {
+        let states = self.states.lock();
+        let is_healthy = states.values().all(|state| state.is_up());
+        let is_retrying = states.values().any(|&state| state == State::Retrying);
+        let status = if !is_healthy {
+            "failing"
+        } else if is_retrying {
+            "degraded"
+        } else {
+            "ok"
+        };
+        (is_healthy, serde_json::json!({"status": status, "datasets": *states}))
+    }
+
+    fn add(&self, dataset: &str, counts: &Counts) {
+        for (family, (.., count)) in self.counts.iter().zip(COUNTS) {
+            family.get_or_create(&labels(dataset)).inc_by(count(counts));
+        }
+    }
+
+    fn set_state(&self, dataset: &str, state: State) {
+        self.up.get_or_create(&labels(dataset)).set(state.is_up().into());
+        self.states.lock().insert(dataset.to_owned(), state);
+    }
+}
+
+impl State {
+    fn is_up(self) -> bool {
+        !matches!(self, Self::Blocked | Self::Failed)
+    }
+}
+
+fn labels(dataset: &str) -> Labels {
+    vec![("dataset", escaped(dataset))]
+}
+
+/// The library writes label values as they are, and a plugin chooses its own name.
+fn escaped(value: &str) -> String {
+    value.replace(['"', '\\', '\n'], "_")
+}

@@ -1,0 +1,167 @@
+//! Where one partition stands, in the table and in the topic, and what was lost between the two.
+
+use super::Partition;
+use crate::error::Result;
+use crate::table::{Advance, Table};
+
+/// Offsets are of the next record to read.
+#[derive(Clone, Debug)]
+pub struct Cursor {
+    pub committed: Option<i64>,
+    committed_topic_id: Option<i64>,
+    pub next: i64,
+    pub topic_id: Option<i64>,
+    /// The partition's end when it was last looked at.
+    pub end: i64,
+    /// The time of the oldest record that is read and not committed, else of the last one read.
+    pub waiting_since: Option<i64>,
+    /// It must be committed even if nothing is read: a start that is fixed, or a loss passed over.
+    pub is_pinned: bool,
+}
+
+/// Records that the table will never get.
+#[derive(Debug, PartialEq)]
+pub struct Loss {
+    pub description: String,
+    /// How many, where that can be known.
+    pub offsets: u64,
+    pub resume_at: i64,
+}
+
+impl Cursor {
+    pub fn stored(table: &Table, partition: &Partition) -> Result<Self> {
+        let committed = table.position(&offset_id(partition))?;
+        let topic_id = table.position(&topic_id_id(partition))?;
+        let next = committed.unwrap_or(0);
+        Ok(Self {
+            committed,
+            committed_topic_id: topic_id,
+            next,
+            topic_id,
+            end: next,
+            waiting_since: None,
+            is_pinned: false,
+        })
+    }
+
+    /// Against the offsets `first..self.end` that the partition holds now.
+    pub fn loss(&self, partition: &Partition, first: i64) -> Option<Loss> {
+        let (at, end) = (self.committed?, self.end);
+        let holds = format!(
+            "it holds {}",
+            if first == end {
+                "no records".into()
+            } else {
+                format!("offsets {first} to {}", end - 1)
+            }
+        );
+        let is_same_topic =
+            self.committed_topic_id.zip(self.topic_id).map(|(then, now)| then == now);
+        let (problem, offsets, resume_at) = match is_same_topic {
+            Some(false) => (
+                format!(
+                    "the topic was deleted and made again, with whatever it held from offset {at} on; now {holds}"
+                ),
+                0,
+                first,
+            ),
+            _ if at < first => (
+                format!("offsets {at} to {} were deleted before they were read", first - 1),
+                first - at,
+                first,
+            ),
+            Some(true) if at > end => (
+                format!(
+                    "offsets {end} to {} are in the table, but the brokers have lost them",
+                    at - 1
+                ),
+                0,
+                end,
+            ),
+            None if at > end => (
+                format!(
+                    "the table is at offset {at}, but {holds}; the topic was probably made again"
+                ),
+                0,
+                first,
+            ),
+            _ => return None,
+        };
+        Some(Loss {
+            description: format!("{partition}: {problem}"),
+            offsets: offsets.cast_unsigned(),
+            resume_at,
+        })
+    }
+
+    /// Transaction markers move a cursor without a record. Left uncommitted, they would later look
+    /// like a loss.
+    pub fn has_moved(&self) -> bool {
+        self.is_pinned || self.committed.is_some_and(|committed| committed != self.next)
+    }
+
+    /// The topic's id is checked with each commit too, as a new topic may reach the same offset.
+    pub fn advances(&self, partition: &Partition) -> impl Iterator<Item = Advance> {
+        let offset = Advance { id: offset_id(partition), from: self.committed, to: self.next };
+        let topic = self.topic_id.map(|to| Advance {
+            id: topic_id_id(partition),
+            from: self.committed_topic_id,
+            to,
+        });
+        std::iter::once(offset).chain(topic)
+    }
+
+    pub fn is_uncommitted(&self) -> bool {
+        self.is_pinned || self.committed != Some(self.next)
+    }
+
+    pub fn commit(&mut self) {
+        (self.committed, self.is_pinned) = (Some(self.next), false);
+        self.committed_topic_id = self.topic_id.or(self.committed_topic_id);
+    }
+}
+
+fn offset_id(Partition { topic, number }: &Partition) -> String {
+    format!("alluvium.kafka/{topic}/{number}")
+}
+
+fn topic_id_id(partition: &Partition) -> String {
+    offset_id(partition) + "/topic-id"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_loss_names_its_range_and_where_to_go_on() {
+        let partition = Partition { topic: "t".into(), number: 0 };
+        for (ids, holds, expected) in [
+            ((Some(1), Some(1)), 10..10, None),
+            ((Some(1), Some(1)), 0..99, None),
+            ((Some(1), None), 15..99, Some(("offsets 10 to 14 were deleted", 5, 15))),
+            ((Some(1), Some(2)), 0..99, Some(("deleted and made again", 0, 0))),
+            ((Some(1), Some(1)), 0..7, Some(("offsets 7 to 9 are in the table", 0, 7))),
+            ((None, None), 0..7, Some(("probably made again", 0, 0))),
+        ] {
+            let (committed_topic_id, topic_id) = ids;
+            let cursor = Cursor {
+                committed: Some(10),
+                committed_topic_id,
+                next: 10,
+                topic_id,
+                end: holds.end,
+                waiting_since: None,
+                is_pinned: false,
+            };
+            let loss = cursor.loss(&partition, holds.start);
+            assert_eq!(
+                loss.as_ref().map(|loss| (loss.offsets, loss.resume_at)),
+                expected.map(|(_, count, at)| (count, at))
+            );
+            assert!(
+                loss.zip(expected).is_none_or(|(loss, (text, ..))| loss.description.contains(text))
+            );
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! Against a real broker. `make test-all` fetches it and runs these.
+
+mod broker;
+mod faults;
+mod formats;
+mod offsets;
+mod registry;
+mod service;
