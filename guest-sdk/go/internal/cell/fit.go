@@ -1,0 +1,130 @@
+package cell
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/big"
+	"reflect"
+	"time"
+	"unicode/utf8"
+
+	"alluvium/internal/sqltype"
+
+	"github.com/apache/arrow-go/v18/arrow"
+)
+
+// ErrNoType is the plugin's mistake, where every other error of Fit is the row's.
+var ErrNoType = errors.New("it has held only nulls so far, so it has no type to store a value with. Declare one")
+
+// Fit copies a Go value into the form that Read gives for the type, or says why that would change it.
+func Fit(dataType arrow.DataType, value any) (any, error) {
+	v := indirect(value)
+	if !v.IsValid() {
+		return nil, nil
+	}
+	switch t := dataType.(type) {
+	case *arrow.NullType:
+		return nil, ErrNoType
+	case *arrow.BooleanType:
+		if v.Kind() == reflect.Bool {
+			return v.Bool(), nil
+		}
+	case *arrow.Int8Type, *arrow.Int16Type, *arrow.Int32Type, *arrow.Int64Type:
+		unused := 64 - t.(arrow.FixedWidthDataType).BitWidth()
+		if integer, ok := exactInteger(v); ok && integer<<unused>>unused == integer {
+			return integer, nil
+		}
+	case *arrow.Float32Type:
+		if float, ok := exactFloat(v); ok && (float64(float32(float)) == float || math.IsNaN(float)) {
+			return float, nil
+		}
+	case *arrow.Float64Type:
+		if float, ok := exactFloat(v); ok {
+			return float, nil
+		}
+	case *arrow.Decimal128Type:
+		if number, ok := exactDecimal(v, t); ok {
+			return number, nil
+		}
+	case *arrow.StringType:
+		if v.Kind() == reflect.String && utf8.ValidString(v.String()) {
+			return v.String(), nil
+		}
+	case *arrow.BinaryType:
+		if v.Kind() == reflect.Slice && v.Type().Elem().Kind() == reflect.Uint8 {
+			return append([]byte{}, v.Bytes()...), nil
+		}
+	case *arrow.Date32Type:
+		if moment, ok := v.Interface().(time.Time); ok && isDate(wallClock(moment)) {
+			return wallClock(moment), nil
+		}
+	case *arrow.TimestampType:
+		moment, ok := v.Interface().(time.Time)
+		if t.TimeZone == "" {
+			moment = wallClock(moment)
+		}
+		if ok && time.UnixMicro(moment.UnixMicro()).Equal(moment) {
+			return moment.UTC(), nil
+		}
+	case *arrow.ListType:
+		if v.Kind() == reflect.Slice || v.Kind() == reflect.Array {
+			return fitList(t, v)
+		}
+	case *arrow.MapType:
+		if entries, ok := entriesOf(v); ok {
+			return fitMap(t, entries)
+		}
+	case *arrow.StructType:
+		if v.Kind() == reflect.Map && v.Type().Key().Kind() == reflect.String {
+			return fitStruct(t, v)
+		}
+	}
+	return nil, fmt.Errorf("%s does not fit %s", show(v), sqltype.Name(dataType))
+}
+
+// indirect follows pointers, but for those that math/big works with. A null is not valid.
+func indirect(value any) reflect.Value {
+	v := reflect.ValueOf(value)
+	for v.Kind() == reflect.Pointer || v.Kind() == reflect.Interface {
+		if v.IsNil() {
+			return reflect.Value{}
+		}
+		switch v.Interface().(type) {
+		case *big.Rat, *big.Int:
+			return v
+		}
+		v = v.Elem()
+	}
+	return v
+}
+
+func wallClock(moment time.Time) time.Time {
+	_, offset := moment.Zone()
+	return moment.UTC().Add(time.Duration(offset) * time.Second)
+}
+
+func isDate(moment time.Time) bool {
+	days := int32(moment.Unix() / secondsPerDay)
+	return time.Unix(int64(days)*secondsPerDay, 0).Equal(moment)
+}
+
+func show(v reflect.Value) string {
+	switch value := v.Interface().(type) {
+	case string:
+		return fmt.Sprintf("%.60q", value)
+	case *big.Rat:
+		if places, exact := value.FloatPrec(); exact {
+			return value.FloatString(places)
+		}
+		return value.String()
+	case time.Time:
+		return value.Format(time.RFC3339Nano)
+	case *big.Int, bool:
+		return fmt.Sprint(value)
+	}
+	if v.CanInt() || v.CanUint() || v.CanFloat() {
+		return fmt.Sprint(v.Interface())
+	}
+	return "a " + v.Type().String()
+}

@@ -1,0 +1,140 @@
+package alluvium
+
+import (
+	"errors"
+	"slices"
+
+	"alluvium/internal/cell"
+	"alluvium/internal/sqltype"
+
+	"github.com/apache/arrow-go/v18/arrow"
+	"github.com/apache/arrow-go/v18/arrow/array"
+)
+
+// MapRows runs a row function on each row that is not rejected. See Declare and Row of [Plugin].
+func (b *Batch) MapRows(declare string, function func(*Row) (Rows, error)) error {
+	declared, err := sqltype.ParseColumns(declare)
+	if err != nil {
+		return err
+	}
+	mapping := newRowMapping(b, declared)
+	output := make(Rows, 0, b.length)
+	for index := range b.length {
+		if b.isRejected(index) {
+			continue
+		}
+		rows, err := mapping.call(function, index)
+		if err == nil {
+			output = append(output, rows...)
+			continue
+		}
+		reason, rejected := errors.AsType[rejection](err)
+		if !rejected {
+			return err
+		}
+		b.Reject(index, string(reason))
+		// The host drops it. Left in, it spares a copy of every untouched column.
+		output = append(output, &Row{mapping: mapping, index: index})
+	}
+	return mapping.store(output)
+}
+
+// A rowMapping is one run of a row function over a batch.
+type rowMapping struct {
+	batch *Batch
+	// fields is the output's schema: the batch's columns in their places, then the new ones.
+	fields []arrow.Field
+	// found remembers the names as the plugin spells them.
+	found map[string]int
+}
+
+func newRowMapping(batch *Batch, declared []arrow.Field) *rowMapping {
+	fields := slices.Clone(batch.fields)
+	for _, field := range declared {
+		if index := sqltype.Find(fields, field.Name); index >= 0 {
+			fields[index].Type = field.Type
+		} else {
+			fields = append(fields, field)
+		}
+	}
+	return &rowMapping{batch: batch, fields: fields, found: map[string]int{}}
+}
+
+func (m *rowMapping) find(name string) int {
+	index, known := m.found[name]
+	if !known {
+		index = sqltype.Find(m.fields, name)
+		m.found[name] = index
+	}
+	return index
+}
+
+func (m *rowMapping) call(function func(*Row) (Rows, error), index int) (Rows, error) {
+	rows, err := function(&Row{mapping: m, index: index})
+	if err != nil {
+		return nil, err
+	}
+	for _, row := range rows {
+		if row == nil || row.mapping != m || row.index != index {
+			return nil, errors.New("a row function may return only the row that it was given, and copies of it")
+		}
+		for _, changed := range row.changes {
+			if changed.misfit != nil {
+				return nil, rejection(inColumn(m.fields[changed.column].Name, changed.misfit).Error())
+			}
+		}
+	}
+	return rows, nil
+}
+
+// store builds the columns that were declared or set, and moves the others as they are.
+func (m *rowMapping) store(output Rows) error {
+	touched := make([]bool, len(m.fields))
+	sources := make([]int, len(output))
+	for i, row := range output {
+		sources[i] = row.index
+		for _, changed := range row.changes {
+			touched[changed.column] = true
+		}
+	}
+	built := make([]arrow.Array, len(m.fields))
+	for column, field := range m.fields {
+		isNew := column >= len(m.batch.columns)
+		if isNew {
+			built[column] = m.build(column, array.NewNull(m.batch.length), output)
+		} else if input := m.batch.columns[column]; touched[column] || field.Type != m.batch.fields[column].Type {
+			built[column] = m.build(column, input, output)
+			m.batch.columns[column] = array.NewNull(m.batch.length)
+		}
+	}
+	m.batch.take(sources)
+	for column, values := range built {
+		if values == nil {
+			continue
+		}
+		if err := m.batch.SetColumn(m.fields[column].Name, values); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *rowMapping) build(column int, input arrow.Array, output Rows) arrow.Array {
+	field := m.fields[column]
+	sameType := sqltype.Name(field.Type) == sqltype.Name(input.DataType())
+	builder := cell.NewBuilder(field.Type, len(output))
+	for _, row := range output {
+		if changed := row.changeOf(column); changed != nil {
+			cell.Append(builder, changed.value)
+		} else if sameType {
+			cell.Copy(builder, input, row.index)
+		} else {
+			value, misfit := cell.Fit(field.Type, cell.Read(input, row.index))
+			if misfit != nil {
+				m.batch.Reject(row.index, inColumn(field.Name, misfit).Error())
+			}
+			cell.Append(builder, value)
+		}
+	}
+	return builder.NewArray()
+}
