@@ -1,0 +1,50 @@
+// The contract's `transform` interface, in the shapes that componentize-js gives WIT types.
+
+import { describeFailure } from "./failure.ts";
+import { type Host, connect } from "./host.ts";
+import { writeIpc } from "./ipc.ts";
+import { type Configured, Plugin } from "./plugin.ts";
+
+export function createTransform(plugin: unknown, name: string, host: Host) {
+  if (!(plugin instanceof Plugin)) {
+    throw new Error("the plugin's default export must be rows(…) or batches(…), from \"alluvium\"");
+  }
+  let configured: Configured | undefined;
+  return {
+    describe: () => ({ name, version: String(plugin.version), columns: configured?.columns }),
+
+    configure: asResult((json: string) => {
+      connect({ log: host.log, readFile: (file) => readGranted(host, file) });
+      configured = plugin.configure(JSON.parse(json));
+    }),
+
+    apply: asResult((ipc: Uint8Array) => {
+      if (configured === undefined) throw new Error("`apply` was called before `configure`");
+      const frame = configured.apply(ipc);
+      return {
+        batch: writeIpc(frame),
+        origin: frame.origin ? { tag: "rows", val: frame.origin } : { tag: "same-rows" },
+        rejected: Array.from(frame.rejected, ([row, reason]) => ({ row, reason: reason.toWellFormed() })),
+      };
+    }),
+  };
+}
+
+/** A thrown string becomes the error of a `result`; a thrown Error would trap. */
+function asResult<In, Out>(call: (input: In) => Out): (input: In) => Out {
+  return (input) => {
+    try {
+      return call(input);
+    } catch (error) {
+      throw describeFailure(error).toWellFormed();
+    }
+  };
+}
+
+function readGranted(host: Host, name: string): Uint8Array {
+  try {
+    return host.readFile(name);
+  } catch (cause) {
+    throw new Error((cause as { payload?: string }).payload ?? String(cause), { cause });
+  }
+}

@@ -1,0 +1,106 @@
+// A plugin's definition: its function, what it makes of its config, and the columns it asks for.
+
+import { Batch } from "./batch.ts";
+import type { Frame } from "./frame.ts";
+import { readIpc } from "./ipc.ts";
+import type { RowResult, RowShape } from "./map-rows.ts";
+import { parseType } from "./parse-type.ts";
+import type { Row } from "./row.ts";
+import type { Value } from "./types.ts";
+
+export type AnyConfig = Record<string, Value>;
+
+/** A value, or a function that makes it of the config. */
+export type FromConfig<Config, T> = T | ((config: Config) => T);
+
+export interface Options<Config, State> {
+  /** Runs once an instance. The function is given its result in place of the config. */
+  setup?: (config: Config) => State;
+  /** The columns to ask for. The host joins the others back on. */
+  columns?: FromConfig<Config, readonly string[] | undefined>;
+  version?: string;
+}
+
+export interface RowOptions<Config, State> extends Options<Config, State> {
+  /** The Spark SQL types of new columns, which are appended in this order, and of retyped ones. */
+  types?: FromConfig<Config, RowShape["types"]>;
+  /** Columns that the function can read, but that are left out of the output. */
+  drop?: FromConfig<Config, RowShape["drop"]>;
+}
+
+export interface Configured {
+  columns: readonly string[] | undefined;
+  apply(ipc: Uint8Array): Frame;
+}
+
+/** What plugin.js exports by default. */
+export class Plugin {
+  constructor(readonly configure: (config: Value) => Configured, readonly version = "0.1.0") {}
+}
+
+/** A plugin that maps each row to one row, several, none or a rejection. An exception fails the batch. */
+export function rows<R extends object = Row, Config = AnyConfig, State = Config>(
+  map: (row: R, state: State) => RowResult,
+  options: RowOptions<Config, State> = {},
+): Plugin {
+  checkArguments("rows", map, options, ["setup", "columns", "version", "types", "drop"]);
+  return new Plugin((config: Config) => {
+    const state = stateOf(options, config);
+    const types = resolve(options.types, config) ?? {};
+    const drop = namesIn("drop", resolve(options.drop, config)) ?? [];
+    // A misspelt type should fail before the first batch.
+    Object.values(types).forEach(parseType);
+    const read = namesIn("columns", resolve(options.columns, config));
+    // The host lets a plugin replace or drop only the columns that it was sent.
+    const columns = read && distinct([...read, ...Object.keys(types), ...drop]);
+    return configured(columns, (batch) => batch.mapRows((row: R) => map(row, state), { types, drop }));
+  }, options.version);
+}
+
+/** A plugin that maps whole batches. An exception fails the batch. */
+export function batches<Config = AnyConfig, State = Config>(
+  map: (batch: Batch, state: State) => Batch,
+  options: Options<Config, State> = {},
+): Plugin {
+  checkArguments("batches", map, options, ["setup", "columns", "version"]);
+  return new Plugin((config: Config) => {
+    const state = stateOf(options, config);
+    return configured(namesIn("columns", resolve(options.columns, config)), (batch) => map(batch, state));
+  }, options.version);
+}
+
+function configured(columns: Configured["columns"], map: (batch: Batch) => Batch): Configured {
+  return {
+    columns,
+    apply(ipc) {
+      const output = map(new Batch({ ...readIpc(ipc), rejected: new Map() }));
+      if (output instanceof Batch) return output.frame;
+      throw new Error("the batch function must return a Batch, and cannot be async");
+    },
+  };
+}
+
+function stateOf<Config, State>({ setup }: Options<Config, State>, config: Config): State {
+  const state = setup?.(config);
+  if (state instanceof Promise) throw new Error("`setup` returned a Promise. It cannot be async");
+  return state === undefined ? (config as unknown as State) : state;
+}
+
+function resolve<Config, T>(option: FromConfig<Config, T>, config: Config): T {
+  return typeof option === "function" ? (option as (config: Config) => T)(config) : option;
+}
+
+function namesIn(option: string, names: readonly string[] | undefined): readonly string[] | undefined {
+  if (names === undefined || (Array.isArray(names) && names.every((name) => typeof name === "string"))) return names;
+  throw new TypeError(`\`${option}\` must be an array of column names, not ${JSON.stringify(names)}`);
+}
+
+function distinct(names: string[]): string[] {
+  return [...new Map(names.map((name) => [name.toLowerCase(), name])).values()];
+}
+
+function checkArguments(style: string, map: unknown, options: object, known: string[]): void {
+  if (typeof map !== "function") throw new TypeError(`${style} takes a function first, and then its options`);
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown) throw new TypeError(`${style} has no option \`${unknown}\`. It has: ${known.join(", ")}`);
+}

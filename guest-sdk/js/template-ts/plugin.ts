@@ -1,0 +1,10 @@
+import { rows } from "alluvium";
+
+interface Person {
+  name?: string | null;
+}
+
+export default rows((row: Person) => {
+  row.name = row.name?.toUpperCase();
+  return row;
+});
