@@ -2,10 +2,11 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 ALLUVIUM := $(TARGET)/debug/alluvium
 VENV := $(TARGET)/venv
 DEMO := $(TARGET)/demo
-PLUGINS := mask cast order-total
+PLUGINS := mask cast flatten explode lookup parse-json
+LANGUAGES := python js go c
 
 .NOTPARALLEL:
-.PHONY: build release setup plugins demo demo-kafka test test-all lint
+.PHONY: build release setup setup-rust plugins demo demo-kafka test test-all lint
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
 build:
@@ -15,10 +16,13 @@ release:
 	cargo build --locked --workspace --release
 	@echo "The fast binary is $(TARGET)/release/alluvium"
 
-setup:
-	@scripts/setup-wasm.sh
+setup: setup-rust build
+	@"$(ALLUVIUM)" plugin setup $(LANGUAGES)
 
-plugins: setup build
+setup-rust:
+	@guest-sdk/rust/setup.sh
+
+plugins: setup-rust build
 	@for plugin in $(PLUGINS); do \
 		"$(ALLUVIUM)" plugin build plugins/$$plugin -o "$(TARGET)/plugins/$$plugin.wasm" || exit; \
 	done
@@ -27,6 +31,7 @@ demo: plugins
 	@rm -rf "$(DEMO)"
 	@cp -R examples/orders "$(DEMO)"
 	@cp -R "$(TARGET)/plugins" "$(DEMO)/plugins"
+	@"$(ALLUVIUM)" plugin build plugins/examples/rust -o "$(DEMO)/plugins/order-total.wasm"
 	@echo; echo "In $(DEMO):"
 	@cd "$(DEMO)" && PATH="$(TARGET)/debug:$$PATH" PS4='$$ ' sh -exc ' \
 		alluvium run; \
@@ -38,7 +43,7 @@ demo-kafka: plugins
 	@scripts/kafka.sh install "$(TARGET)/kafka"
 	@scripts/demo-kafka.sh "$(TARGET)"
 
-test: setup
+test: setup-rust
 	@scripts/setup-python.sh "$(VENV)" || echo "Without it, the tests that need a second Delta reader are skipped."
 	cargo test --locked --workspace
 
@@ -52,7 +57,7 @@ lint: setup
 	@scripts/setup-python.sh "$(VENV)"
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	scripts/lint-wasm.sh
+	for sdk in rust $(LANGUAGES); do bash guest-sdk/$$sdk/lint.sh || exit; done
 	"$(VENV)/bin/ruff" check --no-cache .
 	"$(VENV)/bin/ruff" format --no-cache --check .
-	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh
+	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh

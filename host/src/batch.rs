@@ -1,11 +1,8 @@
 //! What flows between the stages: Arrow rows, and beside them the source record of each.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
-use arrow::datatypes::{DataType, Field, Schema};
-use arrow::error::ArrowError;
+use arrow::array::{BooleanArray, RecordBatch};
 
 use crate::error::{Error, Result};
 
@@ -149,55 +146,5 @@ impl std::fmt::Display for Stage {
             Self::Schema => f.write_str("schema"),
             Self::Write => f.write_str("write"),
         }
-    }
-}
-
-/// A record batch of nullable columns. The row count is given because there may be no column.
-pub fn rows_of<N: Into<String>>(
-    columns: impl IntoIterator<Item = (N, ArrayRef)>,
-    row_count: usize,
-) -> Result<RecordBatch, ArrowError> {
-    let (fields, columns): (Vec<Field>, Vec<ArrayRef>) = columns
-        .into_iter()
-        .map(|(name, column)| (Field::new(name, column.data_type().clone(), true), column))
-        .unzip();
-    let options = RecordBatchOptions::new().with_row_count(Some(row_count));
-    RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)
-}
-
-pub fn columns_of(rows: &RecordBatch) -> impl Iterator<Item = (&str, ArrayRef)> {
-    let names = rows.schema_ref().fields().iter().map(|field| field.name().as_str());
-    names.zip(rows.columns().iter().cloned())
-}
-
-/// The size of the values alone. Arrow's own count takes in whole shared buffers, once a column.
-pub fn byte_count(rows: &RecordBatch) -> usize {
-    rows.columns().iter().map(|column| bytes_in(column, 0..column.len())).sum()
-}
-
-/// The size of the values in some rows of an array. A null of no type counts as a byte.
-pub fn bytes_in(array: &dyn Array, rows: std::ops::Range<usize>) -> usize {
-    let span = |offsets: &[i32]| offsets[rows.start] as usize..offsets[rows.end] as usize;
-    let own = rows.len() * array.data_type().primitive_width().unwrap_or(1);
-    let offsets = rows.len() * size_of::<i32>();
-    match array.data_type() {
-        DataType::Utf8 => offsets + span(array.as_string::<i32>().value_offsets()).len(),
-        DataType::Binary => offsets + span(array.as_binary::<i32>().value_offsets()).len(),
-        DataType::List(_) => {
-            let list = array.as_list::<i32>();
-            offsets + bytes_in(list.values(), span(list.value_offsets()))
-        }
-        DataType::Map(..) => {
-            offsets + bytes_in(array.as_map().entries(), span(array.as_map().value_offsets()))
-        }
-        DataType::Struct(_) => {
-            own + array
-                .as_struct()
-                .columns()
-                .iter()
-                .map(|child| bytes_in(child, rows.clone()))
-                .sum::<usize>()
-        }
-        _ => own,
     }
 }

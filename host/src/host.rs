@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::error::{Error, Result, contain_panic};
+use crate::error::{Error, Result};
+use crate::panics::contain_panic;
 
 /// Room for a plugin's stack, and for SQL expressions, which DataFusion walks recursively.
 pub const STACK_BYTES: usize = 8 << 20;

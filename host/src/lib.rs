@@ -1,6 +1,7 @@
 //! Alluvium takes records into Arrow, passes them through a chain of WebAssembly plugins, and
 //! commits them to Delta Lake exactly once. `pipeline` is the place to start reading.
 
+mod authoring;
 mod batch;
 mod cli;
 mod config;
@@ -8,10 +9,12 @@ mod decode;
 mod error;
 mod fault;
 mod host;
+mod panics;
 mod paths;
 mod pipeline;
 mod plugin;
 mod record;
+mod rows;
 mod schema;
 mod server;
 mod source;

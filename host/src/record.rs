@@ -119,7 +119,7 @@ impl Chunk {
     pub fn byte_count(&self) -> usize {
         match &self.body {
             Body::Encoded { records, .. } => records.bytes.len() + self.attribute_bytes,
-            Body::Typed(batch) => crate::batch::byte_count(batch),
+            Body::Typed(batch) => crate::rows::byte_count(batch),
         }
     }
 

@@ -21,8 +21,8 @@ fn init_makes_a_project_that_runs_from_any_folder() {
 fn the_example_runs_as_it_is() {
     let project = Project::empty();
     copy_tree(&workspace().join("examples/orders"), &project.path(""));
-    for name in ["mask", "order-total"] {
-        project.write(&format!("plugins/{name}.wasm"), std::fs::read(plugin(name)).unwrap());
+    for (name, built) in [("mask", "mask"), ("order-total", "example-rust")] {
+        project.write(&format!("plugins/{name}.wasm"), std::fs::read(plugin(built)).unwrap());
     }
     project.run(&["run"]).exits(0).prints("read 8, written 5, filtered 1, rejected 2");
     let rows = project

@@ -23,11 +23,16 @@ pub fn scratch() -> &'static Path {
 pub fn plugin(name: &str) -> String {
     static BUILT: LazyLock<Mutex<HashMap<String, String>>> = LazyLock::new(Mutex::default);
     let build = || {
-        let folder = if name == "probe" { "tests/guests" } else { "plugins" };
+        let folder = match name.split_once('-') {
+_ if name == "probe" => "tests/guests/probe".into(),
+Some(("conformance", language)) => format!("tests/conformance/{language}"),
+Some(("example", language)) => format!("plugins/examples/{language}"),
+_ => format!("plugins/{name}"),
+};
         let path = scratch().join(format!("{name}.wasm"));
         let built = Command::new(BINARY)
             .args(["plugin", "build"])
-            .arg(workspace().join(folder).join(name))
+            .arg(workspace().join(folder))
             .arg("-o")
             .arg(&path)
             .env("ALLUVIUM_CACHE_DIR", scratch())

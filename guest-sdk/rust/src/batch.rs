@@ -172,24 +172,12 @@ impl Batch {
 
     /// Makes a row of each element of a list column. A null or empty list makes none.
     pub fn explode(self, name: &str) -> Result<Self> {
-        let column = self.get(name)?.clone();
-        if column.data_type().is_null() {
-            return self.take([]);
-        }
-        let list = column.as_list_opt::<i32>().ok_or_else(|| {
-            format!("column `{name}` is {}, not an array", type_name(column.data_type()))
-        })?;
-        let offsets = list.value_offsets();
-        let (parents, elements): (Vec<usize>, Vec<u32>) = (0..list.len())
-            .filter(|&row| list.is_valid(row))
-            .flat_map(|row| {
-                (offsets[row]..offsets[row + 1]).map(move |at| (row, at.cast_unsigned()))
-            })
-            .unzip();
-        let elements = arrow_select::take::take(list.values(), &UInt32Array::from(elements), None)?;
-        // Blanked first, or each list would be copied once for each of its elements.
-        let blanked = self.with_column(name, arrow_array::NullArray::new(list.len()))?;
-        blanked.take(parents)?.with_column(name, elements)
+        self.exploded(name, false)
+    }
+
+    /// Like [`Batch::explode`], but a null or empty list makes one row, with a null.
+    pub fn explode_outer(self, name: &str) -> Result<Self> {
+        self.exploded(name, true)
     }
 
     /// Swaps in other columns for the same rows, in the same order.
@@ -228,6 +216,27 @@ impl Batch {
     #[cfg(target_arch = "wasm32")]
     pub(crate) fn into_parts(self) -> (RecordBatch, Lineage, Vec<Rejection>) {
         (self.rows, self.lineage, self.rejected)
+    }
+
+    fn exploded(self, name: &str, keep_empty: bool) -> Result<Self> {
+        let column = self.get(name)?.clone();
+        if column.data_type().is_null() {
+            return if keep_empty { Ok(self) } else { self.take([]) };
+        }
+        let list = column.as_list_opt::<i32>().ok_or_else(|| {
+            format!("column `{name}` is {}, not an array", type_name(column.data_type()))
+        })?;
+        let (mut parents, mut elements) = (Vec::new(), Vec::new());
+        for (row, span) in list.value_offsets().windows(2).enumerate() {
+            let span = if list.is_valid(row) { span[0]..span[1] } else { 0..0 };
+            elements.extend((keep_empty && span.is_empty()).then_some(None));
+            elements.extend(span.map(|at| Some(at.cast_unsigned())));
+            parents.resize(elements.len(), row);
+        }
+        let elements = arrow_select::take::take(list.values(), &UInt32Array::from(elements), None)?;
+        // Blanked first, or each list would be copied once for each of its elements.
+        let blanked = self.with_column(name, arrow_array::NullArray::new(list.len()))?;
+        blanked.take(parents)?.with_column(name, elements)
     }
 
     fn fields(&self) -> &arrow_schema::Fields {

@@ -63,6 +63,15 @@ pub fn log(level: Level, message: impl std::fmt::Display) {
     eprintln!("{level:?}: {message}");
 }
 
+/// The content of a file that `files:` grants under this name. Natively it is read from the working
+/// folder. To read it only once, do so in a config type that has `#[serde(try_from = …)]`.
+pub fn read_file(name: &str) -> Result<Vec<u8>> {
+    #[cfg(target_arch = "wasm32")]
+    return Ok(component::bindings::alluvium::plugin::host::read_file(name)?);
+    #[cfg(not(target_arch = "wasm32"))]
+    Ok(std::fs::read(name).map_err(|error| format!("{name}: {error}"))?)
+}
+
 /// Makes a [`Plugin`] the crate's WebAssembly export, named and versioned as the crate is. It also
 /// defines `plugin()`, which returns that plugin for native tests.
 #[macro_export]

@@ -17,12 +17,28 @@ use crate::{Batch, Result};
 pub(crate) struct RowMapper {
     inputs: Option<&'static [&'static str]>,
     outputs: Vec<FieldRef>,
-    declared: BTreeMap<&'static str, DataType>,
+    declared: BTreeMap<String, DataType>,
+}
+
+impl Batch {
+    /// Runs a function over typed rows, as [`crate::Plugin::rows_with_types`] does.
+    pub fn map_rows<In, Out, Rows>(
+        self,
+        types: &[(&str, &str)],
+        function: impl Fn(In) -> Result<Rows>,
+    ) -> Result<Self>
+    where
+        In: DeserializeOwned,
+        Out: Serialize + DeserializeOwned,
+        Rows: IntoIterator<Item = Out>,
+    {
+        RowMapper::new::<In, Out>(types)?.apply(self, function)
+    }
 }
 
 impl RowMapper {
     pub(crate) fn new<In: DeserializeOwned, Out: DeserializeOwned>(
-        types: &[(&'static str, &str)],
+        types: &[(&str, &str)],
     ) -> Result<Self> {
         let options =
             TracingOptions::default().map_as_struct(false).enums_without_data_as_strings(true);
@@ -42,7 +58,7 @@ impl RowMapper {
                     format!("a type is given for `{name}`, which the output row lacks").into()
                 );
             }
-            declared.insert(name, parse_type(data_type)?);
+            declared.insert(name.to_owned(), parse_type(data_type)?);
         }
         Ok(Self { inputs: field_names::<In>(), outputs, declared })
     }

@@ -80,7 +80,7 @@ enum Command {
     /// See rejected records, or send them through again
     #[command(subcommand)]
     Rejects(rejects::Rejects),
-    /// Build and inspect plugins
+    /// Scaffold, build, test and inspect plugins
     #[command(subcommand)]
     Plugin(plugin::Plugin),
 }
@@ -97,7 +97,7 @@ type Exit = u8;
 /// The `alluvium` command.
 pub fn main() -> ExitCode {
     let Cli { command, options } = Cli::parse();
-    crate::error::quieten_contained_panics();
+    crate::panics::quieten_contained_panics();
     terminal::start_logging(options.log_format);
     let result =
         Host::new(options.threads).and_then(|host| dispatch(command, &Context { options, host }));
@@ -121,7 +121,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Exit> {
         Command::Query(command) => command.execute(context).map(|()| 0),
         Command::Schema(command) => command.execute(context).map(|()| 0),
         Command::Rejects(command) => command.execute(context),
-        Command::Plugin(command) => command.execute(context).map(|()| 0),
+        Command::Plugin(command) => command.execute(context),
     }
 }
 

@@ -54,7 +54,7 @@ pub fn run_sources(context: &Context, datasets: &[&Dataset], service: &Service) 
 
 /// Every dataset's chain, so that a mistake in any shows before data is read.
 pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
-    let engine = Engine::new()?;
+    let engine = Engine::new(host)?;
     let load = |dataset: &&Dataset| {
         Chain::load(host, &engine, dataset)
             .map_err(|error| Error::Usage(format!("{}: {error}", dataset.name)))

@@ -114,6 +114,19 @@ pub struct Plugin {
     pub columns: Option<Vec<String>>,
     #[serde(default)]
     pub limits: Limits,
+    /// The name that the plugin asks for, and the path.
+    #[serde(default)]
+    pub files: IndexMap<String, PathBuf>,
+    #[serde(default)]
+    pub on_error: OnError,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnError {
+    #[default]
+    Block,
+    Reject,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]

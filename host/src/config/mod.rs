@@ -2,6 +2,7 @@
 
 mod dataset;
 mod expand;
+mod fixture;
 mod kafka;
 mod units;
 mod validate;
@@ -9,6 +10,7 @@ mod validate;
 use std::path::{Path, PathBuf};
 
 pub use dataset::*;
+pub use fixture::Fixture;
 use indexmap::IndexMap;
 pub use kafka::{Kafka, OnDataLoss, RegistryUrl, Start, Topics};
 use serde::Deserialize;
@@ -46,11 +48,7 @@ impl Config {
         base: &Path,
         variable: impl Fn(&str) -> Option<String>,
     ) -> Result<Self, String> {
-        let text = expand::expand(text.trim_start_matches('\u{feff}'), variable)?;
-        // No snippets: by now the text may hold secrets. Strict booleans keep `NO` a country.
-        let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
-        let document: Document =
-            serde_saphyr::from_str_with_options(&text, options).map_err(|error| explain(&error))?;
+        let document: Document = from_yaml(text, variable)?;
         let complete = |(name, dataset): (String, Dataset)| {
             dataset.completed(&name, base).map_err(|problem| format!("dataset `{name}`: {problem}"))
         };
@@ -93,6 +91,16 @@ impl Dataset {
         let dataset = Self { source, plugins, table, ..Self::default() };
         dataset.completed(&name, &paths::resolved(Path::new("."))).map_err(Error::Usage)
     }
+}
+
+fn from_yaml<T: serde::de::DeserializeOwned>(
+    text: &str,
+    variable: impl Fn(&str) -> Option<String>,
+) -> Result<T, String> {
+    let text = expand::expand(text.trim_start_matches('\u{feff}'), variable)?;
+    // No snippets: by now the text may hold secrets. Strict booleans keep `NO` a country.
+    let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
+    serde_saphyr::from_str_with_options(&text, options).map_err(|error| explain(&error))
 }
 
 fn explain(error: &serde_saphyr::Error) -> String {

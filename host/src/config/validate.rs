@@ -19,7 +19,10 @@ impl Dataset {
             local_path("rejects.path", &self.rejects.path, base)?
         };
         for plugin in &mut self.plugins {
-            plugin.path = local_path("use", &plugin.path, base)?;
+            plugin.path = watched_path("use", &plugin.path, base)?;
+            for path in plugin.files.values_mut() {
+                *path = watched_path("files", path, base)?;
+            }
             if plugin
                 .sha256
                 .as_ref()
@@ -111,6 +114,12 @@ pub fn tables_are_distinct(datasets: &[Dataset]) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+/// Its links are kept, because pointing one at a new version is a way to deploy it.
+fn watched_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
+    let resolved = local_path(key, path, base)?;
+    Ok(if path.to_string_lossy().contains("://") { resolved } else { base.join(path) })
 }
 
 fn local_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {

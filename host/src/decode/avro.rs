@@ -9,7 +9,8 @@ use arrow::error::ArrowError;
 use arrow_avro::reader::{Decoder, Reader, ReaderBuilder};
 use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
 
-use crate::error::{Error, Result, contain_panic};
+use crate::error::{Error, Result};
+use crate::panics::contain_panic;
 
 const FILE_SLICE_ROWS: usize = 1024;
 

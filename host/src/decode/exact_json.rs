@@ -10,7 +10,7 @@ use arrow::json::writer::{
     Encoder, EncoderFactory, EncoderOptions, LineDelimited, NullableEncoder, WriterBuilder,
 };
 
-use crate::batch::{columns_of, rows_of};
+use crate::rows::{columns_of, rows_of};
 
 /// One object a line, with every column.
 pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>, ArrowError> {

@@ -153,6 +153,6 @@ fn interleave(parts: &[Parsed], order: &[(usize, usize)]) -> Result<RecordBatch>
             let batches: Vec<&RecordBatch> = parts.iter().map(|part| &part.rows).collect();
             Ok(arrow::compute::interleave_record_batch(&batches, order)?)
         }
-        _ => Ok(crate::batch::rows_of::<String>([], order.len())?),
+        _ => Ok(crate::rows::rows_of::<String>([], order.len())?),
     }
 }

@@ -10,10 +10,11 @@ use arrow::array::{
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::Field;
 
-use crate::batch::{Batch, columns_of, rows_of};
+use crate::batch::Batch;
 use crate::config::Metadata;
 use crate::error::{Error, Result};
 use crate::record::{Chunk, Position, Records};
+use crate::rows::{columns_of, rows_of};
 
 pub fn append(batch: &mut Batch, chunk: &Chunk, wanted: &[Metadata]) -> Result<()> {
     if wanted.is_empty() {

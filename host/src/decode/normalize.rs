@@ -12,7 +12,7 @@ use arrow::datatypes::{
 };
 use arrow::error::ArrowError;
 
-use crate::batch::rows_of;
+use crate::rows::rows_of;
 
 type Result<T> = std::result::Result<T, ArrowError>;
 

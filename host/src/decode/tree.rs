@@ -16,9 +16,10 @@ use base64::Engine;
 use super::infer::Token;
 use super::shape::{self, Column, Rule, Shape};
 use super::{Drift, Parsed, SourceSchema, Task};
-use crate::batch::{Rejection, Stage, rows_of};
+use crate::batch::{Rejection, Stage};
 use crate::error::{Error, Result};
 use crate::record::Records;
+use crate::rows::rows_of;
 
 /// Far more than any real table has. Past it, the keys of an object are most likely data.
 const MAX_COLUMNS: usize = 10_000;

@@ -10,8 +10,9 @@ use arrow::datatypes::DataType;
 
 use super::shape::{self, Column, Rule, Shape};
 use super::{Drift, Listing, Parsed, SourceSchema, Task};
-use crate::batch::{Rejection, Stage, rows_of};
+use crate::batch::{Rejection, Stage};
 use crate::error::Result;
+use crate::rows::rows_of;
 use crate::schema::{first_value, paths_of, wider};
 
 pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {

@@ -13,7 +13,8 @@ use parquet::arrow::arrow_reader::{
 };
 use parquet::basic::Type;
 
-use crate::error::{Error, Result, contain_panic};
+use crate::error::{Error, Result};
+use crate::panics::contain_panic;
 
 /// Parquet is read in slices of about this size, going by the file's average row.
 const SLICE_BYTES: usize = 8 << 20;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
+use super::reload::{Stamps, stamps};
 use crate::batch::Batch;
 use crate::config::Dataset;
 use crate::decode::Decoder;
@@ -19,10 +20,14 @@ pub struct Chain {
     derive: Derive,
     /// Changes when any code, config, grant or expression does.
     pub fingerprint: String,
+    /// For loading it again, and for telling when to.
+    pub(super) engine: Engine,
+    pub(super) stamps: Stamps,
 }
 
 impl Chain {
     pub fn load(host: &Host, engine: &Engine, dataset: &Dataset) -> Result<Self> {
+        let stamps = stamps(dataset);
         let plugins = dataset
             .plugins
             .iter()
@@ -33,7 +38,14 @@ impl Chain {
         let fingerprint =
             hex::encode(Sha256::digest(serde_json::json!([parts, dataset.derive]).to_string()));
         let decoder = Decoder::new(&dataset.source, host.runtime.handle())?;
-        Ok(Self { decoder, derive: Derive::new(&dataset.derive)?, plugins, fingerprint })
+        Ok(Self {
+            decoder,
+            derive: Derive::new(&dataset.derive)?,
+            plugins,
+            fingerprint,
+            engine: engine.clone(),
+            stamps,
+        })
     }
 
     /// Whether the column reaches the gate just as it was decoded.

@@ -12,11 +12,11 @@ use arrow::datatypes::Fields;
 use super::Pipeline;
 use super::report::{Event, Tally};
 use super::stages::{Accepted, Broken, Plan, Processed, Stages};
-use crate::batch::byte_count;
 use crate::decode::SourceSchema;
 use crate::error::Result;
 use crate::host::Job;
 use crate::record::Chunk;
+use crate::rows::byte_count;
 use crate::source::{Next, Room};
 use crate::table::{Outbox, Writer};
 
@@ -107,6 +107,7 @@ impl Pipeline<'_> {
             batch.then = Then::Finish;
         }
         batch.is_closed |= batch.then != Then::GoOn || records == 0 || bytes == 0 || is_overdue;
+        batch.is_closed |= self.run.follow && self.watch.is_due(self.run.dataset);
         if self.last_backlog.is_none_or(|last| last.elapsed() >= BACKLOG_INTERVAL) {
             self.last_backlog = Some(Instant::now());
             self.source.backlog().map(Event::Backlog).map(self.run.observe);

@@ -6,6 +6,7 @@ mod alter;
 mod chain;
 mod check;
 mod fill;
+mod reload;
 mod report;
 mod stages;
 
@@ -42,6 +43,9 @@ pub struct Run<'a> {
 
 struct Pipeline<'a> {
     run: &'a Run<'a>,
+    /// It starts as the run's, and changes when a plugin does.
+    chain: Arc<Chain>,
+    watch: reload::Watch,
     source: &'a mut dyn Source,
     table: Table,
     rejects: Rejects,
@@ -71,26 +75,28 @@ impl<'a> Pipeline<'a> {
         let mut stages = self.resume()?;
         let mut plan = stages.committed_plan();
         loop {
-            match self.fill(&stages, plan)? {
-                Filled::Batch(batch) => {
+            stages = match self.fill(&stages, plan) {
+                Ok(Filled::Batch(batch)) => {
                     let then = batch.then;
                     match (self.commit(&stages, *batch)?, then) {
-                        (Outcome::Overtaken, _) | (_, Then::Resume) => stages = self.resume()?,
+                        (Outcome::Overtaken, _) | (_, Then::Resume) => self.resume()?,
                         (_, Then::Finish) => return self.finish(),
-                        (_, Then::GoOn) => stages = self.stages()?,
+                        (_, Then::GoOn) => self.stages()?,
                     }
-                    plan = stages.committed_plan();
                 }
-                Filled::Outdated(wider) => {
+                Ok(Filled::Outdated(wider)) => {
                     self.source.resume(&self.table)?;
                     plan = stages.plan_with(wider);
+                    continue;
                 }
-                Filled::Broken(broken) => {
-                    self.block(*broken)?;
-                    stages = self.resume()?;
-                    plan = stages.committed_plan();
+                Ok(Filled::Broken(broken)) if self.fall_back(&broken.block.reason()) => {
+                    self.resume()?
                 }
-            }
+                Ok(Filled::Broken(broken)) => self.block(*broken).and_then(|()| self.resume())?,
+                Err(error) if !error.may_pass() && self.fall_back(&error) => self.resume()?,
+                Err(error) => return Err(error),
+            };
+            plan = stages.committed_plan();
         }
     }
 
@@ -99,6 +105,8 @@ impl<'a> Pipeline<'a> {
         let rejects = Rejects::open(run.host, &run.dataset.rejects.path)?;
         Ok(Self {
             run,
+            chain: run.chain.clone(),
+            watch: reload::Watch::new(&run.chain),
             source,
             table,
             rejects,
@@ -146,8 +154,9 @@ impl<'a> Pipeline<'a> {
         self.stages()
     }
 
-    fn stages(&self) -> Result<Arc<Stages>> {
-        let stages = Stages::new(self.run.dataset, self.run.chain.clone(), &self.table)?;
+    fn stages(&mut self) -> Result<Arc<Stages>> {
+        self.reload_if_due();
+        let stages = Stages::new(self.run.dataset, self.chain.clone(), &self.table)?;
         if self.run.dataset.table.mode != Mode::Append && stages.layout_breaks.is_empty() {
             return Err(Error::Usage("this release writes tables only in `mode: append`".into()));
         }
@@ -176,7 +185,7 @@ impl<'a> Pipeline<'a> {
             adds,
             advances: progress.advances,
             info: report::commit_info(
-                self.run,
+                stages,
                 &tally,
                 state.as_ref().unwrap_or(&stages.state).version,
             ),
@@ -188,6 +197,7 @@ impl<'a> Pipeline<'a> {
             self.source.committed();
             self.source.announce();
             self.report.add(&tally, &outbox);
+            self.watch.previous.take_if(|_| tally.counts.written > 0);
             progress
                 .losses
                 .iter()
@@ -209,7 +219,7 @@ impl<'a> Pipeline<'a> {
                 tally.counts
             );
         }
-        let names = self.run.chain.plugins.iter().map(|plugin| plugin.identity.name.as_str());
+        let names = self.chain.plugins.iter().map(|plugin| plugin.identity.name.as_str());
         let plugins = names.zip(tally.plugin_times.iter().copied()).collect();
         (self.run.observe)(Event::Committed { counts: tally.counts, took, plugins });
     }

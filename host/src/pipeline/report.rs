@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Chain, Run};
+use super::{Chain, Stages};
 use crate::batch::Batch;
 use crate::config::Dataset;
 use crate::record::Chunk;
@@ -32,6 +32,7 @@ pub enum Event<'a> {
     Committed { counts: Counts, took: Duration, plugins: Vec<(&'a str, Duration)> },
     Backlog(Backlog),
     Broke,
+    PluginRefused,
     Retrying,
     Running,
 }
@@ -157,10 +158,10 @@ impl std::fmt::Display for Counts {
 }
 
 /// What a commit records of itself, so that any row can be traced to the code that made it.
-pub fn commit_info(run: &Run, commit: &Tally, schema_version: u32) -> serde_json::Value {
-    let plugins: Vec<_> = run.chain.plugins.iter().map(|plugin| &plugin.identity).collect();
+pub fn commit_info(stages: &Stages, commit: &Tally, schema_version: u32) -> serde_json::Value {
+    let plugins: Vec<_> = stages.chain.plugins.iter().map(|plugin| &plugin.identity).collect();
     let mut info = serde_json::json!(commit.counts);
-    info["dataset"] = run.dataset.name.as_str().into();
+    info["dataset"] = stages.dataset.name.as_str().into();
     info["schema_version"] = schema_version.into();
     info["plugins"] = serde_json::json!(plugins);
     info

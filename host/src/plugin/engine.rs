@@ -1,22 +1,36 @@
 //! The wasmtime engine: its compile cache and the clock that ends long calls.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use wasmtime::component::Component;
 use wasmtime::{Cache, CacheConfig};
 
+use super::contract;
 use crate::error::{Error, Result};
+use crate::host::Host;
 
 /// How often running plugins look at their deadline.
 pub const TICK: Duration = Duration::from_millis(20);
 
+/// Python and JavaScript recurse deeply. The rest of a call's stack is for the host's own functions.
+const GUEST_STACK_BYTES: usize = 2 << 20;
+
 #[derive(Clone)]
-pub struct Engine(pub(super) wasmtime::Engine);
+pub struct Engine {
+    pub(super) wasmtime: wasmtime::Engine,
+    pub(super) runtime: tokio::runtime::Handle,
+    /// With its digest. Datasets and fixtures often use one plugin after another.
+    last_compiled: Arc<Mutex<Option<(String, Component)>>>,
+}
 
 impl Engine {
-    pub fn new() -> Result<Self> {
+    pub fn new(host: &Host) -> Result<Self> {
         let mut config = wasmtime::Config::new();
         config.epoch_interruption(true).cache(cache());
+        config.max_wasm_stack(GUEST_STACK_BYTES).async_stack_size(2 * GUEST_STACK_BYTES);
         let engine = wasmtime::Engine::new(&config).map_err(|error| {
             Error::Failed(format!("cannot start the WebAssembly engine: {error:#}"))
         })?;
@@ -26,7 +40,25 @@ impl Engine {
                 std::thread::sleep(TICK);
             }
         })?;
-        Ok(Self(engine))
+        Ok(Self {
+            wasmtime: engine,
+            runtime: host.runtime.handle().clone(),
+            last_compiled: Arc::default(),
+        })
+    }
+
+    pub(super) fn compile(&self, bytes: &[u8], digest: &str) -> Result<Component, String> {
+        if let Some((_, component)) =
+            self.last_compiled.lock().as_ref().filter(|(last, _)| last == digest)
+        {
+            return Ok(component.clone());
+        }
+        contract::check_bytes(bytes)?;
+        let component = Component::new(&self.wasmtime, bytes)
+            .map_err(|error| format!("it is not a valid component: {error:#}"))?;
+        contract::check_exports(&self.wasmtime, &component)?;
+        *self.last_compiled.lock() = Some((digest.to_owned(), component.clone()));
+        Ok(component)
     }
 }
 

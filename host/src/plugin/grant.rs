@@ -5,7 +5,7 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::error::ArrowError;
 
 use super::ipc::Checked;
-use crate::batch::{bytes_in, columns_of, rows_of};
+use crate::rows::{bytes_in, columns_of, rows_of};
 
 pub fn select(
     rows: &RecordBatch,

@@ -1,37 +1,50 @@
 //! Loads, sandboxes and calls components, and checks what they return. The only user of wasmtime.
 
-mod build;
+mod contract;
 mod engine;
+mod failure;
 mod grant;
 mod ipc;
 mod limiter;
 mod log;
+mod narrow;
 mod sandbox;
 
+use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use alluvium_values::same_name;
-pub use build::build;
+use arrow::array::RecordBatch;
 pub use engine::Engine;
+use failure::Failure;
+use ipc::Checked;
 use parking_lot::Mutex;
-use sandbox::{Failure, Instance, Program};
+use sandbox::{Files, Instance, Program};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::batch::Batch;
-use crate::config;
+use crate::batch::{Batch, Stage};
+use crate::config::{self, OnError};
 use crate::error::{Error, Result};
 use crate::paths;
+
+/// A plugin that has worked may fail on every row of a small batch. After this many rows in a row
+/// it has stopped working.
+const MAX_FAILURES_IN_A_ROW: usize = 100;
 
 /// A component with its config, ready to be called from many threads.
 pub struct Plugin {
     pub identity: Identity,
     /// The grant, or none for all columns.
     columns: Option<Vec<String>>,
+    on_error: OnError,
     program: Program,
     config_json: String,
     idle: Mutex<Vec<Instance>>,
+    /// How many more rows may fail before one passes. Zero until the first has.
+    credit: AtomicUsize,
 }
 
 /// What each commit records of a plugin. The config is hashed because it may hold secrets.
@@ -41,6 +54,8 @@ pub struct Identity {
     pub version: String,
     pub sha256: String,
     pub config_sha256: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub files_sha256: BTreeMap<String, String>,
 }
 
 /// What a component says of itself before it has a config.
@@ -51,15 +66,17 @@ pub struct Inspection {
     pub columns: Option<Vec<String>>,
     pub sha256: String,
     pub bytes: usize,
+    pub imports: Vec<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("plugin `{plugin}` failed{place}: {failure}")]
+#[error("plugin `{plugin}` failed{place}: {failure}{remark}")]
 pub struct PluginError {
     plugin: String,
     /// Which records it was sent, with a leading space.
     pub place: String,
     failure: Failure,
+    remark: &'static str,
 }
 
 impl Plugin {
@@ -71,18 +88,39 @@ impl Plugin {
         {
             return Err(refuse(&format!("its sha256 is {sha256}, but the config pins {pin}")));
         }
-        let program = Program::compile(engine, &bytes, &settings.path, settings.limits)
-            .map_err(|e| refuse(&e))?;
+        let granted = |(name, path): (&String, &std::path::PathBuf)| match std::fs::read(path) {
+            Ok(content) => Ok((name.clone(), content)),
+            Err(error) => {
+                Err(refuse(&format!("its file {} cannot be read: {error}", paths::shown(path))))
+            }
+        };
+        let files = settings.files.iter().map(granted).collect::<Result<Files>>()?;
+        let files_sha256 =
+            files.iter().map(|(name, content)| (name.clone(), digest(content))).collect();
+        let program = engine
+            .compile(&bytes, &sha256)
+            .and_then(|component| {
+                Program::link(engine, &component, file_name(&settings.path), files, settings.limits)
+            })
+            .map_err(|problem| refuse(&problem))?;
         let config_json = settings.config.as_ref().map_or("{}".into(), ToString::to_string);
         let mut instance = program.start(&config_json).map_err(|failure| refuse(&failure))?;
         let info = instance.describe().map_err(|failure| refuse(&failure))?;
-        let config_sha256 = hex::encode(Sha256::digest(&config_json));
+        let config_sha256 = digest(config_json.as_bytes());
         Ok(Self {
-            identity: Identity { name: info.name, version: info.version, sha256, config_sha256 },
+            identity: Identity {
+                name: info.name,
+                version: info.version,
+                sha256,
+                config_sha256,
+                files_sha256,
+            },
             columns: settings.columns.clone().or(info.columns),
+            on_error: settings.on_error,
             program,
             config_json,
             idle: Mutex::new(vec![instance]),
+            credit: AtomicUsize::new(0),
         })
     }
 
@@ -99,50 +137,101 @@ impl Plugin {
     /// Replaces the batch's rows with the plugin's output, and says how long that took.
     pub fn apply(&self, batch: &mut Batch) -> Result<Duration> {
         let started = Instant::now();
-        let sent = grant::select(&batch.rows, |name| self.is_sent(name))?;
-        let input = ipc::encode(&sent)?;
-        let checked = self.call(&input).and_then(|output| {
-            let output = ipc::check(output, sent.num_rows()).map_err(Failure::Output)?;
-            match self.columns {
-                None => Ok(output),
-                Some(_) => grant::reattach(&batch.rows, &sent, output, self.program.limits.output)
-                    .map_err(Failure::Output),
-            }
-        });
-        let name = &self.identity.name;
-        let output = checked.map_err(|failure| {
-            Box::new(PluginError { plugin: name.clone(), place: String::new(), failure })
-        })?;
-        batch.replace(name, output.rows, output.origin.as_deref(), output.rejected)?;
+        // The fault may be the instance's: it may have leaked, or been paused past its deadline.
+        let output = match self.call(&batch.rows, false).or_else(|_| self.call(&batch.rows, true)) {
+            Ok(output) => output,
+            Err(failure) if self.on_error == OnError::Block => return Err(self.error(failure, "")),
+            Err(failure) => self.apply_to_what_passes(batch, failure)?,
+        };
+        if batch.rows.num_rows() > 0 {
+            self.credit.store(MAX_FAILURES_IN_A_ROW, Ordering::Relaxed);
+        }
+        batch.replace(
+            &self.identity.name,
+            output.rows,
+            output.origin.as_deref(),
+            output.rejected,
+        )?;
         Ok(started.elapsed())
     }
 
-    /// An instance that failed is dropped: after a trap it cannot be entered again.
-    fn call(&self, input: &[u8]) -> Result<sandbox::Output, Failure> {
-        let idle = self.idle.lock().pop();
+    fn apply_to_what_passes(&self, batch: &mut Batch, failure: Failure) -> Result<Checked> {
+        let (rows, count) = (&batch.rows, batch.rows.num_rows());
+        let failing = narrow::failing_rows(count, |range, is_fresh| {
+            self.call(&rows.slice(range.start, range.len()), is_fresh).map(drop)
+        });
+        let spend_credit = || {
+            self.credit
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(count))
+                .is_ok()
+        };
+        match failing.filter(|failing| failing.len() < count || spend_credit()) {
+            None => Err(self.error(
+                failure,
+                "\nIt fails on every row, or times out on many, so no record was rejected",
+            )),
+            Some(failing) if failing.is_empty() => {
+                Err(self.error(failure, "\nNo row fails alone, so no record was rejected"))
+            }
+            Some(failing) => {
+                batch.reject(&Stage::Plugin(self.identity.name.clone()), failing)?;
+                self.call(&batch.rows, false).map_err(|failure| self.error(failure, ""))
+            }
+        }
+    }
+
+    fn call(&self, rows: &RecordBatch, is_fresh: bool) -> Result<Checked, Failure> {
+        let unsendable = |error: arrow::error::ArrowError| Failure::Output(error.to_string());
+        let sent = grant::select(rows, |name| self.is_sent(name)).map_err(unsendable)?;
+        let idle = self.idle.lock().pop().filter(|_| !is_fresh);
         let mut instance = idle.map_or_else(|| self.program.start(&self.config_json), Ok)?;
-        let output = instance.apply(input)?;
-        if !instance.is_bloated() {
+        let output = instance.apply(&ipc::encode(&sent).map_err(unsendable)?);
+        if output.as_ref().err().is_none_or(Failure::leaves_instance_usable)
+            && !instance.is_bloated()
+        {
             self.idle.lock().push(instance);
         }
-        Ok(output)
+        let output = ipc::check(output?, sent.num_rows()).map_err(Failure::Output)?;
+        match self.columns {
+            None => Ok(output),
+            Some(_) => grant::reattach(rows, &sent, output, self.program.limits.output)
+                .map_err(Failure::Output),
+        }
+    }
+
+    fn error(&self, failure: Failure, remark: &'static str) -> Error {
+        Box::new(PluginError {
+            plugin: self.identity.name.clone(),
+            place: String::new(),
+            failure,
+            remark,
+        })
+        .into()
     }
 }
 
 pub fn inspect(engine: &Engine, path: &Path) -> Result<Inspection> {
     let (bytes, sha256) = read(path)?;
-    let program = Program::compile(engine, &bytes, path, config::Limits::default())
-        .map_err(|e| refusal(path, &e))?;
+    let component = engine.compile(&bytes, &sha256).map_err(|problem| refusal(path, &problem))?;
+    let program =
+        Program::link(engine, &component, file_name(path), Files::new(), config::Limits::default());
+    let program = program.map_err(|problem| refusal(path, &problem))?;
     let info = program
         .instantiate()
         .and_then(|mut instance| instance.describe())
-        .map_err(|e| refusal(path, &e))?;
+        .map_err(|failure| refusal(path, &failure))?;
+    let imports = component
+        .component_type()
+        .imports(&engine.wasmtime)
+        .map(|(name, _)| name.to_owned())
+        .collect();
     Ok(Inspection {
         name: info.name,
         version: info.version,
         columns: info.columns,
         sha256,
         bytes: bytes.len(),
+        imports,
     })
 }
 
@@ -153,8 +242,16 @@ fn read(path: &Path) -> Result<(Vec<u8>, String)> {
             &format!("{error}. `alluvium plugin build` makes a .wasm file from a plugin's source"),
         )
     })?;
-    let sha256 = hex::encode(Sha256::digest(&bytes));
+    let sha256 = digest(&bytes);
     Ok((bytes, sha256))
+}
+
+fn digest(bytes: &[u8]) -> String {
+    hex::encode(Sha256::digest(bytes))
+}
+
+fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 fn refusal(path: &Path, problem: &dyn std::fmt::Display) -> Error {

@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, Field, Fields};
 use arrow::error::ArrowError;
 
 use super::is_within;
-use crate::batch::rows_of;
+use crate::rows::rows_of;
 
 pub struct Conformed {
     /// With the wanted columns in their order, all nullable.

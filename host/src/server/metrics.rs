@@ -39,6 +39,7 @@ pub struct Metrics {
     counts: [Family<Labels, Counter>; COUNTS.len()],
     breaks: Family<Labels, Counter>,
     retries: Family<Labels, Counter>,
+    plugins_refused: Family<Labels, Counter>,
     plugin_seconds: Family<Labels, Counter<f64, AtomicU64>>,
     commit_seconds: Family<Labels, Histogram, fn() -> Histogram>,
     up: Family<Labels, Gauge>,
@@ -85,6 +86,11 @@ impl Metrics {
                 "schema_breaks",
                 "Breaking schema changes that stopped a batch",
             ),
+            plugins_refused: added(
+                &mut registry,
+                "plugins_refused",
+                "New versions of a plugin that did not take over",
+            ),
             retries: added(
                 &mut registry,
                 "retries",
@@ -114,7 +120,7 @@ impl Metrics {
         // A series that starts at zero shows its first increase.
         for dataset in datasets {
             metrics.add(dataset, &Counts::default());
-            [&metrics.breaks, &metrics.retries]
+            [&metrics.breaks, &metrics.retries, &metrics.plugins_refused]
                 .iter()
                 .for_each(|family| _ = family.get_or_create(&labels(dataset)));
             metrics.set_state(dataset, State::Running);
@@ -145,6 +151,7 @@ impl Metrics {
                     .inspect(|&seconds| _ = self.lag_seconds.get_or_create(&labels).set(seconds));
             }
             Event::Broke => _ = self.breaks.get_or_create(&labels).inc(),
+            Event::PluginRefused => _ = self.plugins_refused.get_or_create(&labels).inc(),
             Event::Retrying => {
                 self.retries.get_or_create(&labels).inc();
                 self.set_state(dataset, State::Retrying);

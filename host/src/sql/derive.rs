@@ -19,8 +19,9 @@ use deltalake::datafusion::sql::sqlparser::tokenizer::Token;
 use indexmap::IndexMap;
 
 use super::{MAX_CORRECTIONS, correct_case};
-use crate::batch::{Batch, Stage, columns_of, rows_of};
+use crate::batch::{Batch, Stage};
 use crate::error::{Error, Result};
+use crate::rows::{columns_of, rows_of};
 
 pub struct Derive {
     /// None without expressions: DataFusion stays off the plain append path.

@@ -8,8 +8,8 @@ use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use indexmap::IndexMap;
 
-use crate::batch::{columns_of, rows_of};
 use crate::error::{Error, Result};
+use crate::rows::{columns_of, rows_of};
 
 /// Far below the 255 bytes that file systems allow. The log, not the folder, holds the value.
 const MAX_NAME_BYTES: usize = 100;

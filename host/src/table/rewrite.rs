@@ -5,8 +5,8 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 
 use super::{Commit, Operation, Table, Writer, split, unstorable_partition_values};
-use crate::batch::columns_of;
 use crate::error::Result;
+use crate::rows::columns_of;
 use crate::schema::conform;
 
 impl Table {

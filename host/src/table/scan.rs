@@ -17,10 +17,10 @@ use futures::TryStreamExt;
 
 use super::partition::is_listed;
 use super::{Storage, Table};
-use crate::batch::{columns_of, rows_of};
 use crate::decode::TypedFile;
 use crate::error::{Error, Result};
 use crate::paths;
+use crate::rows::{columns_of, rows_of};
 use crate::schema::conform;
 
 #[derive(Clone, Copy, Debug)]

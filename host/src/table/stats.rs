@@ -223,7 +223,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::batch::rows_of;
+    use crate::rows::rows_of;
 
     #[test]
     fn bounds_never_hide_a_value() {

@@ -121,7 +121,7 @@ impl Writer {
 
     pub fn write(&mut self, Partition { values, rows }: Partition) -> Result<()> {
         // With many partitions the batches are tiny, and their overhead is most of their size.
-        let bytes = crate::batch::byte_count(&rows) + rows.num_columns() * 256;
+        let bytes = crate::rows::byte_count(&rows) + rows.num_columns() * 256;
         let entry = self.waiting.entry(values);
         let index = entry.index();
         let waiting = entry.or_default();

@@ -4,7 +4,7 @@ set -euo pipefail
 
 target=wasm32-unknown-unknown
 # `alluvium plugin build` looks for the stand-in at this path.
-stand_in="$HOME/.local/share/alluvium/cargo-wasm"
+stand_in="${ALLUVIUM_TOOLS:-$HOME/.local/share/alluvium/toolchains/rust}/cargo-wasm"
 
 has_target() { [ -d "$(rustc --print target-libdir --target "$target" 2>/dev/null)" ]; }
 

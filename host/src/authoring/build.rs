@@ -1,0 +1,128 @@
+//! Builds a plugin's source into a component.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use serde::Deserialize;
+use wasi_preview1_component_adapter_provider::{
+    WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
+};
+use wit_component::{ComponentEncoder, StringEncoding};
+
+use super::sdk::{self, Language};
+use crate::error::{Error, Result};
+use crate::paths;
+
+const RUST_TARGET: &str = "wasm32-unknown-unknown";
+const TOOLCHAIN_MISSING: i32 = 127;
+
+/// The part of cargo's JSON messages that names what it built.
+#[derive(Deserialize)]
+struct Artifact {
+    manifest_path: PathBuf,
+    filenames: Vec<PathBuf>,
+}
+
+/// Writes the component to `output`, or into `folder` under the folder's name, and gives its path.
+pub fn build(folder: &Path, output: Option<&Path>) -> Result<PathBuf> {
+    let (language, name) = (Language::of(folder)?, super::plugin_name(folder));
+    let built = if language == Language::Rust {
+        build_rust(folder)?
+    } else {
+        build_by_script(language, folder, &name)?
+    };
+    let component = match wasmparser::Parser::is_component(&built) {
+        true => built,
+        false => componentize(built, language != Language::Rust).map_err(|error| {
+            Error::Failed(format!("cannot make a component of {}: {error:#}", folder.display()))
+        })?,
+    };
+    let output = output.map_or_else(|| folder.join(name + ".wasm"), Path::to_owned);
+    sdk::write(&output, &component)?;
+    Ok(output)
+}
+
+fn build_by_script(language: Language, folder: &Path, name: &str) -> Result<Vec<u8>> {
+    let root = std::path::absolute(folder.join(sdk::FOLDER))?;
+    let built = root.join(format!("built-{}.wasm", std::process::id()));
+    let mut script = sdk::script(language, &sdk::unpack(language, &root)?, "build.sh")?;
+    match script.arg(&built).env("ALLUVIUM_PLUGIN_NAME", name).current_dir(folder).status()?.code()
+    {
+        Some(0) => {
+            Ok(std::fs::read(&built)
+                .and_then(|bytes| std::fs::remove_file(&built).map(|()| bytes))?)
+        }
+        Some(TOOLCHAIN_MISSING) => Err(language.missing_toolchain()),
+        _ => Err(failed(folder)),
+    }
+}
+
+fn build_rust(folder: &Path) -> Result<Vec<u8>> {
+    let manifest = paths::resolved(&folder.join("Cargo.toml"));
+    if std::fs::read_to_string(&manifest)?.contains(sdk::FOLDER) {
+        sdk::unpack(Language::Rust, &folder.join(sdk::FOLDER))?;
+    }
+    let arguments =
+        ["build", "--release", "--target", RUST_TARGET, "--message-format=json-render-diagnostics"];
+    let built = cargo()?.args(arguments).current_dir(folder).stderr(Stdio::inherit()).output()?;
+    if !built.status.success() {
+        return Err(failed(folder));
+    }
+    let module = built
+        .stdout
+        .split(|&byte| byte == b'\n')
+        .filter_map(|line| serde_json::from_slice::<Artifact>(line).ok())
+        .filter(|artifact| paths::resolved(&artifact.manifest_path) == manifest)
+        .flat_map(|artifact| artifact.filenames)
+        .find(|file| file.extension().is_some_and(|extension| extension == "wasm"))
+        .ok_or_else(|| {
+            Error::Usage(
+                "cargo built no .wasm file. Set `crate-type = [\"cdylib\"]` under `[lib]`".into(),
+            )
+        })?;
+    Ok(std::fs::read(module)?)
+}
+
+/// Cargo itself where it has the target, else the stand-in that the Rust SDK's setup.sh installs.
+fn cargo() -> Result<Command> {
+    let libraries =
+        Command::new("rustc").args(["--print", "target-libdir", "--target", RUST_TARGET]).output();
+    if libraries
+        .is_ok_and(|found| Path::new(String::from_utf8_lossy(&found.stdout).trim()).is_dir())
+    {
+        return Ok(Command::new("cargo"));
+    }
+    let stand_in = Language::Rust.tools()?.join("cargo-wasm");
+    if stand_in.is_file() {
+        Ok(Command::new(stand_in))
+    } else {
+        Err(Language::Rust.missing_toolchain())
+    }
+}
+
+/// A module whose bindings are written by hand does not carry the contract's types.
+fn componentize(
+    mut module: Vec<u8>,
+    needs_contract: bool,
+) -> Result<Vec<u8>, Box<dyn std::error::Error + Send + Sync>> {
+    if needs_contract {
+        let mut resolve = wit_parser::Resolve::default();
+        let package = resolve.push_str("plugin.wit", include_str!("../../../wit/plugin.wit"))?;
+        let world = resolve.select_world(&[package], None)?;
+        wit_component::embed_component_metadata(
+            &mut module,
+            &resolve,
+            world,
+            StringEncoding::UTF8,
+        )?;
+    }
+    let encoder = ComponentEncoder::default().validate(true).module(&module);
+    let encoder = encoder.and_then(|encoder| {
+        encoder.adapter(WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER)
+    });
+    Ok(encoder.and_then(|mut encoder| encoder.encode()).map_err(|error| format!("{error:#}"))?)
+}
+
+fn failed(folder: &Path) -> Error {
+    Error::Failed(format!("{} does not build; the compiler's messages are above", folder.display()))
+}

@@ -1,0 +1,66 @@
+//! What a plugin's author does: scaffold, build and test. guest-sdk/README.md says what each
+//! language's SDK provides for this.
+
+mod build;
+mod fixtures;
+mod sdk;
+
+use std::path::Path;
+
+pub use build::build;
+pub use fixtures::cases;
+pub use sdk::Language;
+
+use crate::error::{Error, Result};
+
+const FIXTURE: [(&str, &str); 3] = [
+    (".gitignore", ".alluvium/\n*.wasm\ntarget/\nnode_modules/\n__pycache__/\n"),
+    ("fixtures/basic/input.jsonl", "{\"id\": 1, \"name\": \"ada\"}\n{\"id\": 2, \"name\": null}\n"),
+    (
+        "fixtures/basic/expected.jsonl",
+        "{\"id\": 1, \"name\": \"ADA\"}\n{\"id\": 2, \"name\": null}\n",
+    ),
+];
+
+/// Makes a plugin that upper-cases the column `name`, with a fixture that it passes.
+pub fn scaffold(folder: &Path, language: Language) -> Result<()> {
+    if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        return Err(Error::Usage(format!("{} is not empty. Name a new folder", folder.display())));
+    }
+    let name = plugin_name(folder);
+    for (path, content) in sdk::template(language)? {
+        let content = String::from_utf8_lossy(&content).replace("PLUGIN_NAME", &name);
+        // Under its own name, cargo would take the template for a package.
+        sdk::write(&folder.join(path.trim_end_matches(".in")), content.as_bytes())?;
+    }
+    FIXTURE
+        .iter()
+        .try_for_each(|(path, content)| sdk::write(&folder.join(path), content.as_bytes()))?;
+    sdk::unpack(language, &folder.join(sdk::FOLDER)).map(drop)
+}
+
+/// Installs a language's toolchain for this user.
+pub fn set_up(language: Language) -> Result<()> {
+    let sdk = sdk::unpack(language, &language.tools()?.with_extension("sdk"))?;
+    match sdk::script(language, &sdk, "setup.sh")?.status()?.success() {
+        true => Ok(()),
+        false => Err(Error::Failed(format!(
+            "the toolchain for {language} could not be installed; see above"
+        ))),
+    }
+}
+
+/// The folder's name, in the letters that every language's package names may have.
+fn plugin_name(folder: &Path) -> String {
+    let name = crate::paths::resolved(folder)
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_ascii_lowercase();
+    let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+    if name.starts_with(|c: char| c.is_ascii_alphabetic()) {
+        name
+    } else {
+        format!("plugin-{name}")
+    }
+}

@@ -1,0 +1,160 @@
+//! The SDKs that the binary carries, and their scripts.
+
+use std::borrow::Cow;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::error::{Error, Result};
+
+/// In a plugin's folder.
+pub const FOLDER: &str = ".alluvium";
+const FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/sdk_files.rs"));
+
+type File = (String, Cow<'static, [u8]>);
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Language {
+    Rust,
+    Python,
+    Js,
+    Ts,
+    Go,
+    C,
+}
+
+impl Language {
+    pub fn of(folder: &Path) -> Result<Self> {
+        let marks = [
+            ("Cargo.toml", Self::Rust),
+            ("go.mod", Self::Go),
+            ("plugin.py", Self::Python),
+            ("plugin.ts", Self::Ts),
+            ("plugin.js", Self::Js),
+            ("plugin.c", Self::C),
+        ];
+        marks
+            .iter()
+            .find(|(file, _)| folder.join(file).is_file())
+            .map(|&(_, language)| language)
+            .ok_or_else(|| {
+                let files = marks.map(|(file, _)| file).join(", ");
+                Error::Usage(format!(
+                    "{} is no plugin: it has none of {files}. `alluvium plugin new` makes one",
+                    folder.display()
+                ))
+            })
+    }
+
+    pub(super) fn tools(self) -> Result<PathBuf> {
+        let home = dirs::home_dir().ok_or_else(|| {
+            Error::Failed("HOME is not set, and toolchains are kept there".into())
+        })?;
+        Ok(home.join(".local/share/alluvium/toolchains").join(self.sdk()))
+    }
+
+    pub(super) fn missing_toolchain(self) -> Error {
+        let or_by_hand =
+            if self == Self::Rust { ", or `rustup target add wasm32-unknown-unknown`" } else { "" };
+        Error::Failed(format!(
+            "the toolchain for {self} is not installed. Run `alluvium plugin setup {}`{or_by_hand}",
+            self.sdk()
+        ))
+    }
+
+    fn sdk(self) -> &'static str {
+        match self {
+            Self::Rust => "rust",
+            Self::Python => "python",
+            Self::Js | Self::Ts => "js",
+            Self::Go => "go",
+            Self::C => "c",
+        }
+    }
+}
+
+impl std::fmt::Display for Language {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.sdk())
+    }
+}
+
+/// By their paths in the template.
+pub fn template(language: Language) -> Result<Vec<File>> {
+    let folder = format!(
+        "guest-sdk/{}/template{}/",
+        language.sdk(),
+        if language == Language::Ts { "-ts" } else { "" }
+    );
+    Ok(files_in(&folder)?
+        .into_iter()
+        .map(|(path, content)| (path[folder.len()..].to_owned(), content))
+        .collect())
+}
+
+/// Writes the SDK under `root` as it lies in the repository, and gives the SDK's own folder.
+pub fn unpack(language: Language, root: &Path) -> Result<PathBuf> {
+    let folder = format!("guest-sdk/{}/", language.sdk());
+    let mut files = [files_in(&folder)?, files_in("wit/")?].concat();
+    files.retain(|(path, _)| !path.starts_with(&format!("{folder}template")));
+    if language == Language::Rust {
+        files.extend(files_in("values/")?);
+        files.extend(
+            files_in("Cargo.toml")?
+                .into_iter()
+                .map(|(path, manifest)| (path, sdk_workspace(&manifest).into())),
+        );
+    }
+    files.iter().try_for_each(|(path, content)| write(&root.join(path), content))?;
+    Ok(std::path::absolute(root.join(folder.trim_end_matches('/')))?)
+}
+
+/// Its output goes to standard error, with the other progress.
+pub fn script(language: Language, sdk: &Path, name: &str) -> Result<Command> {
+    let mut command = Command::new("bash");
+    command
+        .arg(sdk.join(name))
+        .env("ALLUVIUM_SDK", sdk)
+        .env("ALLUVIUM_TOOLS", language.tools()?)
+        .stdout(std::io::stderr());
+    Ok(command)
+}
+
+/// A file that is right already is left alone, so that compilers do not build it again.
+pub fn write(path: &Path, content: &[u8]) -> Result<()> {
+    if std::fs::read(path).is_ok_and(|found| found == content) {
+        return Ok(());
+    }
+    // By a rename, so that a running host never reads half a plugin.
+    let temporary = path.with_extension(format!("{}.tmp", std::process::id()));
+    std::path::absolute(path)
+        .and_then(|path| std::fs::create_dir_all(path.with_file_name("")))
+        .and_then(|()| std::fs::write(&temporary, content))
+        .and_then(|()| std::fs::rename(&temporary, path))
+        .map_err(|error| Error::Failed(format!("cannot write {}: {error}", path.display())))
+}
+
+/// The repository's workspace with only the crates that a Rust plugin needs.
+fn sdk_workspace(manifest: &[u8]) -> Vec<u8> {
+    let manifest = String::from_utf8_lossy(manifest);
+    let tables = manifest.split("\n[").filter(|table| table.starts_with("workspace."));
+    let head = "[workspace]\nresolver = \"3\"\nmembers = [\"values\", \"guest-sdk/rust\"]\n";
+    std::iter::once(head).chain(tables).collect::<Vec<_>>().join("\n[").into_bytes()
+}
+
+/// `ALLUVIUM_SDK_SOURCE` names a checkout to take them from instead, for those who work on an SDK.
+fn files_in(prefix: &str) -> Result<Vec<File>> {
+    let Some(checkout) = std::env::var_os("ALLUVIUM_SDK_SOURCE").map(PathBuf::from) else {
+        let embedded = FILES.iter().filter(|(path, _)| path.starts_with(prefix));
+        return Ok(embedded.map(|&(path, content)| (path.to_owned(), content.into())).collect());
+    };
+    let entries = walkdir::WalkDir::new(checkout.join(prefix))
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.file_type().is_file());
+    let file = |entry: walkdir::DirEntry| {
+        let path =
+            entry.path().strip_prefix(&checkout).unwrap_or(entry.path()).display().to_string();
+        Ok((path, std::fs::read(entry.path())?.into()))
+    };
+    entries.map(file).collect()
+}
