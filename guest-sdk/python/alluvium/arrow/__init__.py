@@ -1,0 +1,1 @@
+"""A small Arrow codec for the profile that docs/contract.md defines."""
