@@ -1,3 +1,4 @@
+import { type Arguments, split } from "./arguments.ts";
 import { decode } from "./decode.ts";
 import { encode } from "./encode.ts";
 import { type Frame, withColumn, withRejections, withRows, withoutRejectedRows } from "./frame.ts";
@@ -109,7 +110,8 @@ export class Batch {
   }
 
   /** Runs a row function, as `rows` does. It is not given rows that are rejected already. */
-  mapRows<R extends object = Row>(map: (row: R) => RowResult, shape: RowShape = {}): Batch {
+  mapRows<R extends object = Row>(...args: Arguments<RowShape, (row: R) => RowResult>): Batch {
+    const [shape, map] = split("mapRows", args, ["types", "drop"]);
     return new Batch(mapRows(withoutRejectedRows(this.frame), map as (row: Row) => RowResult, shape));
   }
 

@@ -1,5 +1,6 @@
 // A plugin's definition: its function, what it makes of its config, and the columns it asks for.
 
+import { type Arguments, split } from "./arguments.ts";
 import { Batch } from "./batch.ts";
 import type { Frame } from "./frame.ts";
 import { readIpc } from "./ipc.ts";
@@ -9,6 +10,9 @@ import type { Row } from "./row.ts";
 import type { Value } from "./types.ts";
 
 export type AnyConfig = Record<string, Value>;
+
+export type RowFunction<R, State> = (row: R, state: State) => RowResult;
+export type BatchFunction<State> = (batch: Batch, state: State) => Batch;
 
 /** A value, or a function that makes it of the config. */
 export type FromConfig<Config, T> = T | ((config: Config) => T);
@@ -39,11 +43,15 @@ export class Plugin {
 }
 
 /** A plugin that maps each row to one row, several, none or a rejection. An exception fails the batch. */
+export function rows<R extends object = Row, Config = AnyConfig>(map: RowFunction<R, Config>): Plugin;
 export function rows<R extends object = Row, Config = AnyConfig, State = Config>(
-  map: (row: R, state: State) => RowResult,
-  options: RowOptions<Config, State> = {},
+  options: RowOptions<Config, State>,
+  map: RowFunction<R, State>,
+): Plugin;
+export function rows<R extends object, Config, State>(
+  ...args: Arguments<RowOptions<Config, State>, RowFunction<R, State>>
 ): Plugin {
-  checkArguments("rows", map, options, ["setup", "columns", "version", "types", "drop"]);
+  const [options, map] = split("rows", args, ["setup", "columns", "version", "types", "drop"]);
   return new Plugin((config: Config) => {
     const state = stateOf(options, config);
     const types = resolve(options.types, config) ?? {};
@@ -53,16 +61,18 @@ export function rows<R extends object = Row, Config = AnyConfig, State = Config>
     const read = namesIn("columns", resolve(options.columns, config));
     // The host lets a plugin replace or drop only the columns that it was sent.
     const columns = read && distinct([...read, ...Object.keys(types), ...drop]);
-    return configured(columns, (batch) => batch.mapRows((row: R) => map(row, state), { types, drop }));
+    return configured(columns, (batch) => batch.mapRows({ types, drop }, (row: R) => map(row, state)));
   }, options.version);
 }
 
 /** A plugin that maps whole batches. An exception fails the batch. */
+export function batches<Config = AnyConfig>(map: BatchFunction<Config>): Plugin;
 export function batches<Config = AnyConfig, State = Config>(
-  map: (batch: Batch, state: State) => Batch,
-  options: Options<Config, State> = {},
-): Plugin {
-  checkArguments("batches", map, options, ["setup", "columns", "version"]);
+  options: Options<Config, State>,
+  map: BatchFunction<State>,
+): Plugin;
+export function batches<Config, State>(...args: Arguments<Options<Config, State>, BatchFunction<State>>): Plugin {
+  const [options, map] = split("batches", args, ["setup", "columns", "version"]);
   return new Plugin((config: Config) => {
     const state = stateOf(options, config);
     return configured(namesIn("columns", resolve(options.columns, config)), (batch) => map(batch, state));
@@ -97,10 +107,4 @@ function namesIn(option: string, names: readonly string[] | undefined): readonly
 
 function distinct(names: string[]): string[] {
   return [...new Map(names.map((name) => [name.toLowerCase(), name])).values()];
-}
-
-function checkArguments(style: string, map: unknown, options: object, known: string[]): void {
-  if (typeof map !== "function") throw new TypeError(`${style} takes a function first, and then its options`);
-  const unknown = Object.keys(options).find((key) => !known.includes(key));
-  if (unknown) throw new TypeError(`${style} has no option \`${unknown}\`. It has: ${known.join(", ")}`);
 }

@@ -12,7 +12,7 @@ const people = {
 
 test("a row is filtered, rejected or multiplied, and keeps its origin", () => {
   const results = [() => null, () => reject("no"), (row) => [{ ...row, n: 1 }, row]];
-  const output = run(rows((row) => results[row.id](row), { types: { n: "int" } }), people);
+  const output = run(rows({ types: { n: "int" } }, (row) => results[row.id](row)), people);
   assert.deepEqual(output.rows, [{ id: 2, Name: null, n: 1 }, { id: 2, Name: null, n: null }]);
   assert.deepEqual([output.origin, output.rejected], [[2, 2], [{ row: 1, reason: "no" }]]);
 });
@@ -53,24 +53,24 @@ test("an untouched column is neither decoded nor copied", () => {
 });
 
 test("a declared type retypes a column, and a dropped one can still be read", () => {
-  const plugin = rows(({ Name, ...rest }) => Name && rest, { types: { ID: "long" }, drop: ["name"] });
+  const plugin = rows({ types: { ID: "long" }, drop: ["name"] }, ({ Name, ...rest }) => Name && rest);
   assert.deepEqual(run(plugin, people).rows, [{ id: 0n }, { id: 1n }]);
 });
 
 test("setup is given the config, and can read files and log", () => {
-  const plugin = rows((row, suffix) => ({ ...row, name: row.name + suffix }), {
+  const plugin = rows({
     columns: (config) => [config.column],
     setup(config) {
       log.info(config.column);
       return readText("suffix");
     },
-  });
+  }, (row, suffix) => ({ ...row, name: row.name + suffix }));
   const output = run(plugin, { ...people, config: { column: "name" }, files: { suffix: "!" } });
   assert.deepEqual([output.rows[0], output.log], [{ Name: "a!" }, ["name"]]);
 });
 
 test("declared and dropped columns are asked for too", () => {
-  const plugin = rows((row) => row, { columns: ["a"], types: { a: "int", b: "int" }, drop: ["c"] });
+  const plugin = rows({ columns: ["a"], types: { a: "int", b: "int" }, drop: ["c"] }, (row) => row);
   assert.deepEqual(plugin.configure({}).columns, ["a", "b", "c"]);
 });
 
@@ -78,7 +78,12 @@ test("a column of only nulls takes values once its type is declared", () => {
   const input = { types: { note: "void" }, rows: [{}] };
   const fill = (row) => ({ note: row.note ?? "none" });
   assert.throws(() => run(rows(fill), input), /`note` has held only nulls so far/);
-  assert.deepEqual(run(rows(fill, { types: { note: "string" } }), input).rows, [{ note: "none" }]);
+  assert.deepEqual(run(rows({ types: { note: "string" } }, fill), input).rows, [{ note: "none" }]);
+});
+
+test("a misspelt or misplaced option is an error", () => {
+  assert.throws(() => rows({ type: {} }, (row) => row), /rows has no option `type`/);
+  assert.throws(() => rows((row) => row, {}), /call rows\(function\) or rows\(options, function\)/);
 });
 
 for (const [map, message] of [

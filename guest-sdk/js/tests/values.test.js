@@ -41,7 +41,7 @@ for (const [type, values] of Object.entries(EXTREMES)) {
 }
 
 function store(type, value) {
-  return run(rows(() => ({ v: value }), { types: { v: type } }), { types: {}, rows: [{}] });
+  return run(rows({ types: { v: type } }, () => ({ v: value })), { types: {}, rows: [{}] });
 }
 
 for (const [type, value, reason] of [
@@ -100,6 +100,6 @@ test("a time before 1970 keeps its microseconds as text", () => {
 
 test("a wrong type name fails before the first batch", () => {
   for (const type of ["text", "array<int", "int x", "decimal(39,0)", "struct<a:int,A:int>"]) {
-    assert.throws(() => rows((row) => row, { types: { v: type } }).configure({}), /is not a type/);
+    assert.throws(() => rows({ types: { v: type } }, (row) => row).configure({}), /is not a type/);
   }
 });

@@ -3,6 +3,10 @@
 import { reject, rows } from "alluvium";
 
 export default rows(
+  {
+    columns: ({ column = "url" }) => [column],
+    types: { host: "string", path: "string", campaign: "map<string,string>" },
+  },
   (row, { column = "url", prefix = "utm_" }) => {
     if (row[column] == null) return row;
     const url = parse(row[column]);
@@ -10,10 +14,6 @@ export default rows(
     row.path = url.pathname;
     row.campaign = new Map([...url.searchParams].filter(([key]) => key.startsWith(prefix)));
     return row;
-  },
-  {
-    columns: ({ column = "url" }) => [column],
-    types: { host: "string", path: "string", campaign: "map<string,string>" },
   },
 );
 

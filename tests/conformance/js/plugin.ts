@@ -12,10 +12,10 @@ const acts: Record<string, (batch: Batch) => Batch> = {
   explode: (batch) => batch.explode("tags"),
   reject: (batch) => batch.reject(batch.get("id").map((id) => id !== null && isOdd(id) && `id ${id} is odd`)),
   reshape: (batch) => batch.drop("tags").rename("name", "title"),
-  rows: (batch) => batch.mapRows(byRemainder, { types: { copy: "int" } }),
+  rows: (batch) => batch.mapRows({ types: { copy: "int" } }, byRemainder),
   compute: (batch) =>
-    batch.mapRows(compute, { types: { less: "long", price_twice: "decimal(38,2)", later: "timestamp" } }),
-  overflow: (batch) => batch.mapRows((row) => ({ ...row, small: BigInt(row.id) * 100n }), { types: { small: "byte" } }),
+    batch.mapRows({ types: { less: "long", price_twice: "decimal(38,2)", later: "timestamp" } }, compute),
+  overflow: (batch) => batch.mapRows({ types: { small: "byte" } }, (row) => ({ ...row, small: BigInt(row.id) * 100n })),
   file(batch) {
     log.info("reading greeting.txt");
     return batch.set("greeting", Array(batch.length).fill(readText("greeting.txt")), "string");
@@ -23,12 +23,12 @@ const acts: Record<string, (batch: Batch) => Batch> = {
   fail: (batch) => batch.mapRows(failAtTwo),
 };
 
-export default batches((batch, act) => act(batch), {
-  setup({ act }: { act: string }) {
-    if (!Object.hasOwn(acts, act)) throw new Error(`unknown act \`${act}\``);
-    return acts[act];
-  },
-});
+export default batches({ setup: chooseAct }, (batch, act) => act(batch));
+
+function chooseAct({ act }: { act: string }): (batch: Batch) => Batch {
+  if (!Object.hasOwn(acts, act)) throw new Error(`unknown act \`${act}\``);
+  return acts[act];
+}
 
 function isOdd(id: bigint | number): boolean {
   return BigInt(id) % 2n !== 0n;
