@@ -1,7 +1,6 @@
 package alluvium
 
 import (
-	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -87,13 +86,14 @@ func (b *Batch) Set(name, sqlType string, values any) error {
 	}
 	builder := cell.NewBuilder(dataType, b.length)
 	for row := range b.length {
-		value, err := cell.Fit(dataType, slice.Index(row).Interface())
-		if errors.Is(err, cell.ErrNoType) {
-			return inColumn(name, err)
-		} else if err != nil {
-			b.Reject(row, inColumn(name, err).Error())
+		value, misfit := cell.Fit(arrow.Field{Name: name, Type: dataType}, slice.Index(row).Interface())
+		if misfit != nil {
+			if misfit.NoType {
+				return misfit
+			}
+			b.Reject(row, misfit.Error())
 		}
-		cell.Append(builder, value)
+		cell.Append(builder, dataType, value)
 	}
 	return b.SetColumn(name, builder.NewArray())
 }

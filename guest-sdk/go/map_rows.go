@@ -80,7 +80,7 @@ func (m *rowMapping) call(function func(*Row) (Rows, error), index int) (Rows, e
 		}
 		for _, changed := range row.changes {
 			if changed.misfit != nil {
-				return nil, rejection(inColumn(m.fields[changed.column].Name, changed.misfit).Error())
+				return nil, rejection(changed.misfit.Error())
 			}
 		}
 	}
@@ -125,15 +125,15 @@ func (m *rowMapping) build(column int, input arrow.Array, output Rows) arrow.Arr
 	builder := cell.NewBuilder(field.Type, len(output))
 	for _, row := range output {
 		if changed := row.changeOf(column); changed != nil {
-			cell.Append(builder, changed.value)
+			cell.Append(builder, field.Type, changed.value)
 		} else if sameType {
 			cell.Copy(builder, input, row.index)
 		} else {
-			value, misfit := cell.Fit(field.Type, cell.Read(input, row.index))
+			value, misfit := cell.Fit(field, cell.Read(input, row.index))
 			if misfit != nil {
-				m.batch.Reject(row.index, inColumn(field.Name, misfit).Error())
+				m.batch.Reject(row.index, misfit.Error())
 			}
-			cell.Append(builder, value)
+			cell.Append(builder, field.Type, value)
 		}
 	}
 	return builder.NewArray()

@@ -26,7 +26,7 @@ func TestARowBecomesNoneOneManyOrARejection(t *testing.T) {
 		return Rows{row}, nil
 	}).Run("{}", batch))
 	expect(t, batch.Records(), [][]any{{2, nil}, {2, 100}, {4, nil}})
-	expect(t, batch.Rejected(), map[int]string{1: "id 1", 3: "column `n`: 150 does not fit byte"})
+	expect(t, batch.Rejected(), map[int]string{1: "id 1", 3: "column `n` is byte, which cannot hold the long 150"})
 }
 
 func TestUntouchedColumnsAreNotRebuilt(t *testing.T) {
@@ -46,7 +46,7 @@ func TestDeclaringAnExistingColumnConvertsItExactly(t *testing.T) {
 	batch := NewBatch("id long, later void", []any{1, nil}, []any{300, nil})
 	must(t, rowPlugin("ID byte, later date", func(row *Row) (Rows, error) { return Rows{row}, nil }).Run("{}", batch))
 	expect(t, []any{batch.columns[0].DataType(), batch.columns[1].DataType()}, "[int8 date32]")
-	expect(t, batch.Rejected(), map[int]string{1: "column `id`: 300 does not fit byte"})
+	expect(t, batch.Rejected(), map[int]string{1: "column `id` is byte, which cannot hold the long 300"})
 }
 
 func TestMistakesInARowFunctionFailTheBatch(t *testing.T) {
@@ -55,7 +55,7 @@ func TestMistakesInARowFunctionFailTheBatch(t *testing.T) {
 		"column `x` is new, so its type must be declared, as in Declare: \"x string\"": func(row *Row) {
 			row.Set("x", "a")
 		},
-		"column `none`: it has held only nulls so far, so it has no type to store a value with. Declare one": func(row *Row) {
+		"column `none` has held only nulls so far, so it has no type to store a value with. Declare one": func(row *Row) {
 			row.Set("none", 1)
 		},
 		"column `id` is long, so its values are int64, not string. Read it as that, or fix its type in `source.types`": func(row *Row) {

@@ -1,7 +1,6 @@
 package alluvium
 
 import (
-	"errors"
 	"fmt"
 	"math/big"
 	"slices"
@@ -57,7 +56,7 @@ func (r *Row) Get(name string) any {
 	}
 	if changed := r.changeOf(column); changed != nil {
 		// Fit copies, and it has accepted this value before.
-		value, _ := cell.Fit(r.mapping.fields[column].Type, changed.value)
+		value, _ := cell.Fit(r.mapping.fields[column], changed.value)
 		return value
 	}
 	if column >= len(r.mapping.batch.columns) {
@@ -95,9 +94,9 @@ func (r *Row) Set(name string, value any) {
 		panic(mistake{fmt.Errorf("column `%s` is new, so its type must be declared, "+
 			`as in Declare: "%s string"`, name, name)})
 	}
-	fitted, misfit := cell.Fit(r.mapping.fields[column].Type, value)
-	if errors.Is(misfit, cell.ErrNoType) {
-		panic(mistake{inColumn(name, misfit)})
+	fitted, misfit := cell.Fit(r.mapping.fields[column], value)
+	if misfit != nil && misfit.NoType {
+		panic(mistake{misfit})
 	}
 	if earlier := r.changeOf(column); earlier != nil {
 		*earlier = change{column, fitted, misfit}
@@ -118,7 +117,7 @@ func (r rejection) Error() string { return string(r) }
 type change struct {
 	column int
 	value  any
-	misfit error
+	misfit *cell.Misfit
 }
 
 func (r *Row) changeOf(column int) *change {

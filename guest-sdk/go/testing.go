@@ -24,11 +24,11 @@ func NewBatch(columns string, rows ...[]any) *Batch {
 	for column, field := range fields {
 		builder := cell.NewBuilder(field.Type, len(rows))
 		for index, row := range rows {
-			value, err := cell.Fit(field.Type, row[column])
-			if err != nil {
-				panic(fmt.Errorf("row %d: %w", index, inColumn(field.Name, err)))
+			value, misfit := cell.Fit(field, row[column])
+			if misfit != nil {
+				panic(fmt.Errorf("row %d: %w", index, misfit))
 			}
-			cell.Append(builder, value)
+			cell.Append(builder, field.Type, value)
 		}
 		batch.columns = append(batch.columns, builder.NewArray())
 	}

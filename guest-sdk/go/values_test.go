@@ -86,29 +86,39 @@ func TestAValueThatWouldChangeRejectsItsRow(t *testing.T) {
 	for _, misfit := range []struct {
 		sqlType string
 		value   any
-		reason  string
+		shown   string
 	}{
-		{"byte", 128, "128 does not fit byte"},
-		{"long", uint64(1 << 63), "9223372036854775808 does not fit long"},
-		{"long", 1.5, "1.5 does not fit long"},
-		{"long", "1", `"1" does not fit long`},
-		{"float", 0.1, "0.1 does not fit float"},
-		{"double", 1<<53 + 1, "9007199254740993 does not fit double"},
-		{"decimal(4,2)", decimal("1.005"), "1.005 does not fit decimal(4,2)"},
-		{"decimal(4,2)", 100, "100 does not fit decimal(4,2)"},
-		{"decimal(4,2)", math.NaN(), "NaN does not fit decimal(4,2)"},
-		{"string", "\xff", `"\xff" does not fit string`},
-		{"date", noon, "2024-01-02T12:00:00.000000001Z does not fit date"},
-		{"timestamp", noon, "2024-01-02T12:00:00.000000001Z does not fit timestamp"},
-		{"timestamp", time.Date(300000, 1, 1, 0, 0, 0, 0, time.UTC), "300000-01-01T00:00:00Z does not fit timestamp"},
-		{"array<struct<a:byte>>", []map[string]int{{"A": 300}}, "element 0: field `a`: 300 does not fit byte"},
-		{"struct<a:int>", map[string]int{"b": 1}, "struct<a:int> has no field `b`"},
-		{"map<int,int>", []MapEntry{{Value: 1}}, "a map's key cannot be null"},
+		{"byte", 128, "the long 128"},
+		{"long", uint64(1 << 63), "the number 9223372036854775808"},
+		{"long", 1.5, "the double 1.5"},
+		{"long", "1", `the string "1"`},
+		{"float", 0.1, "the double 0.1"},
+		{"double", 1<<53 + 1, "the long 9007199254740993"},
+		{"decimal(4,2)", decimal("1.005"), "the decimal 1.005"},
+		{"decimal(4,2)", decimal("1/3"), "the fraction 1/3"},
+		{"decimal(4,2)", 100, "the long 100"},
+		{"decimal(4,2)", math.NaN(), "the double NaN"},
+		{"string", "\xff", `the string "\xff"`},
+		{"date", noon, "the timestamp 2024-01-02T12:00:00.000000001Z"},
+		{"timestamp", noon, "the timestamp 2024-01-02T12:00:00.000000001Z"},
+		{"timestamp", time.Date(300000, 1, 1, 0, 0, 0, 0, time.UTC), "the timestamp 300000-01-01T00:00:00Z"},
 	} {
-		batch := NewBatch("", []any{}, []any{})
-		must(t, batch.Set("v", misfit.sqlType, []any{nil, misfit.value}))
-		expect(t, batch.Rejected(), map[int]string{1: "column `v`: " + misfit.reason})
+		expect(t, reasonFor(t, misfit.sqlType, misfit.value), "column `v` is "+misfit.sqlType+", which cannot hold "+misfit.shown)
 	}
+}
+
+func TestANestedMisfitNamesItsPlace(t *testing.T) {
+	expect(t, reasonFor(t, "array<struct<a:byte>>", []map[string]int{{"A": 300}}),
+		"column `v[0].a` is byte, which cannot hold the long 300")
+	expect(t, reasonFor(t, "struct<a:int>", map[string]int{"b": 1}), "column `v` is struct<a:int>, which has no field `b`")
+	expect(t, reasonFor(t, "map<int,int>", []MapEntry{{Value: 1}}), "column `v` is a map, which cannot hold a null key")
+}
+
+func reasonFor(t *testing.T, sqlType string, value any) string {
+	t.Helper()
+	batch := NewBatch("", []any{})
+	must(t, batch.Set("v", sqlType, []any{value}))
+	return batch.Rejected()[0]
 }
 
 func TestOtherGoTypesAreStoredWhenExact(t *testing.T) {

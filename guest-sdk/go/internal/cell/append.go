@@ -17,8 +17,9 @@ func NewBuilder(dataType arrow.DataType, rows int) array.Builder {
 	return builder
 }
 
-// Append adds a value that Fit has returned for the builder's type.
-func Append(builder array.Builder, value any) {
+// Append adds a value that Fit has returned for the builder's type. The type is passed along because
+// a nested builder makes it anew each time it is asked.
+func Append(builder array.Builder, dataType arrow.DataType, value any) {
 	if value == nil {
 		builder.AppendNull()
 		return
@@ -43,7 +44,7 @@ func Append(builder array.Builder, value any) {
 	case *array.BinaryBuilder:
 		b.Append(value.([]byte))
 	case *array.Decimal128Builder:
-		digits, _ := unscaled(value.(*big.Rat), b.Type().(*arrow.Decimal128Type).Scale)
+		digits, _ := unscaled(value.(*big.Rat), dataType.(*arrow.Decimal128Type).Scale)
 		b.Append(decimal128.FromBigInt(digits))
 	case *array.Date32Builder:
 		b.Append(arrow.Date32(value.(time.Time).Unix() / secondsPerDay))
@@ -52,21 +53,22 @@ func Append(builder array.Builder, value any) {
 	case *array.ListBuilder:
 		b.Append(true)
 		for _, element := range value.([]any) {
-			Append(b.ValueBuilder(), element)
+			Append(b.ValueBuilder(), dataType.(*arrow.ListType).Elem(), element)
 		}
 	case *array.MapBuilder:
 		b.Append(true)
 		for _, entry := range value.([]Entry) {
-			Append(b.KeyBuilder(), entry.Key)
-			Append(b.ItemBuilder(), entry.Value)
+			Append(b.KeyBuilder(), dataType.(*arrow.MapType).KeyType(), entry.Key)
+			Append(b.ItemBuilder(), dataType.(*arrow.MapType).ItemType(), entry.Value)
 		}
 	case *array.StructBuilder:
 		b.Append(true)
-		structType, fields := b.Type().(*arrow.StructType), value.(map[string]any)
+		structType, fields := dataType.(*arrow.StructType), value.(map[string]any)
 		for i := range b.NumField() {
-			Append(b.FieldBuilder(i), fields[structType.Field(i).Name])
+			field := structType.Field(i)
+			Append(b.FieldBuilder(i), field.Type, fields[field.Name])
 		}
 	default:
-		panic(unstorable(builder.Type()))
+		panic(unstorable(dataType))
 	}
 }

@@ -1,31 +1,33 @@
 package cell
 
 import (
-	"errors"
-	"fmt"
 	"math"
 	"math/big"
 	"reflect"
 	"time"
 	"unicode/utf8"
 
-	"alluvium/internal/sqltype"
-
 	"github.com/apache/arrow-go/v18/arrow"
 )
 
-// ErrNoType is the plugin's mistake, where every other error of Fit is the row's.
-var ErrNoType = errors.New("it has held only nulls so far, so it has no type to store a value with. Declare one")
+// Fit copies a Go value into the form that Read gives for the column's type, or says why that would
+// change it.
+func Fit(column arrow.Field, value any) (any, *Misfit) {
+	fitted, misfit := fit(column.Type, value)
+	if misfit != nil {
+		return nil, misfit.within(column.Name)
+	}
+	return fitted, nil
+}
 
-// Fit copies a Go value into the form that Read gives for the type, or says why that would change it.
-func Fit(dataType arrow.DataType, value any) (any, error) {
+func fit(dataType arrow.DataType, value any) (any, *Misfit) {
 	v := indirect(value)
 	if !v.IsValid() {
 		return nil, nil
 	}
 	switch t := dataType.(type) {
 	case *arrow.NullType:
-		return nil, ErrNoType
+		return nil, &Misfit{NoType: true, problem: "has held only nulls so far, so it has no type to store a value with. Declare one"}
 	case *arrow.BooleanType:
 		if v.Kind() == reflect.Bool {
 			return v.Bool(), nil
@@ -80,7 +82,7 @@ func Fit(dataType arrow.DataType, value any) (any, error) {
 			return fitStruct(t, v)
 		}
 	}
-	return nil, fmt.Errorf("%s does not fit %s", show(v), sqltype.Name(dataType))
+	return nil, cannotHold(dataType, v)
 }
 
 // indirect follows pointers, but for those that math/big works with. A null is not valid.
@@ -107,24 +109,4 @@ func wallClock(moment time.Time) time.Time {
 func isDate(moment time.Time) bool {
 	days := int32(moment.Unix() / secondsPerDay)
 	return time.Unix(int64(days)*secondsPerDay, 0).Equal(moment)
-}
-
-func show(v reflect.Value) string {
-	switch value := v.Interface().(type) {
-	case string:
-		return fmt.Sprintf("%.60q", value)
-	case *big.Rat:
-		if places, exact := value.FloatPrec(); exact {
-			return value.FloatString(places)
-		}
-		return value.String()
-	case time.Time:
-		return value.Format(time.RFC3339Nano)
-	case *big.Int, bool:
-		return fmt.Sprint(value)
-	}
-	if v.CanInt() || v.CanUint() || v.CanFloat() {
-		return fmt.Sprint(v.Interface())
-	}
-	return "a " + v.Type().String()
 }

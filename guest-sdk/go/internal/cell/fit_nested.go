@@ -2,7 +2,6 @@ package cell
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -12,51 +11,54 @@ import (
 	"github.com/apache/arrow-go/v18/arrow"
 )
 
-func fitList(list *arrow.ListType, v reflect.Value) (any, error) {
+func fitList(list *arrow.ListType, v reflect.Value) (any, *Misfit) {
 	elements := make([]any, v.Len())
 	for i := range elements {
-		var err error
-		if elements[i], err = Fit(list.Elem(), v.Index(i).Interface()); err != nil {
-			return nil, fmt.Errorf("element %d: %w", i, err)
+		var misfit *Misfit
+		if elements[i], misfit = fit(list.Elem(), v.Index(i).Interface()); misfit != nil {
+			return nil, misfit.within(fmt.Sprintf("[%d]", i))
 		}
 	}
 	return elements, nil
 }
 
-func fitMap(mapType *arrow.MapType, entries []Entry) (any, error) {
+func fitMap(mapType *arrow.MapType, entries []Entry) (any, *Misfit) {
 	fitted := make([]Entry, len(entries))
 	for i, entry := range entries {
-		key, err := Fit(mapType.KeyType(), entry.Key)
-		if err != nil {
-			return nil, fmt.Errorf("a key: %w", err)
+		key, misfit := fit(mapType.KeyType(), entry.Key)
+		if misfit != nil {
+			return nil, misfit.within(".key")
 		}
 		if key == nil {
-			return nil, errors.New("a map's key cannot be null")
+			return nil, &Misfit{problem: "is a map, which cannot hold a null key"}
 		}
-		value, err := Fit(mapType.ItemType(), entry.Value)
-		if err != nil {
-			return nil, fmt.Errorf("key %v: %w", key, err)
+		value, misfit := fit(mapType.ItemType(), entry.Value)
+		if misfit != nil {
+			return nil, misfit.within(fmt.Sprintf("[%v]", key))
 		}
 		fitted[i] = Entry{key, value}
 	}
 	return fitted, nil
 }
 
-func fitStruct(structType *arrow.StructType, v reflect.Value) (any, error) {
-	fields := structType.Fields()
-	fitted := make(map[string]any, len(fields))
+func fitStruct(structType *arrow.StructType, v reflect.Value) (any, *Misfit) {
+	fitted := make(map[string]any, structType.NumFields())
 	for _, key := range sortedKeys(v) {
-		index := sqltype.Find(fields, key.String())
+		// Tried first, since Fields makes a copy.
+		index, sameCase := structType.FieldIdx(key.String())
+		if !sameCase {
+			index = sqltype.Find(structType.Fields(), key.String())
+		}
 		if index < 0 {
-			return nil, fmt.Errorf("%s has no field `%s`", sqltype.Name(structType), key.String())
+			return nil, &Misfit{problem: fmt.Sprintf("is %s, which has no field `%s`", sqltype.Name(structType), key)}
 		}
-		field := fields[index]
+		field := structType.Field(index)
 		if _, twice := fitted[field.Name]; twice {
-			return nil, fmt.Errorf("field `%s` is there twice, in different case", field.Name)
+			return nil, &Misfit{path: "." + field.Name, problem: "is given twice, in different case"}
 		}
-		value, err := Fit(field.Type, v.MapIndex(key).Interface())
-		if err != nil {
-			return nil, fmt.Errorf("field `%s`: %w", field.Name, err)
+		value, misfit := fit(field.Type, v.MapIndex(key).Interface())
+		if misfit != nil {
+			return nil, misfit.within("." + field.Name)
 		}
 		fitted[field.Name] = value
 	}
