@@ -20,7 +20,7 @@ export function createTransform(plugin: unknown, name: string, host: Host) {
 
     apply: asResult((ipc: Uint8Array) => {
       if (configured === undefined) throw new Error("`apply` was called before `configure`");
-      const frame = configured.apply(ipc);
+      const frame = configured.apply(inOurRealm(ipc));
       return {
         batch: writeIpc(frame),
         origin: frame.origin ? { tag: "rows", val: frame.origin } : { tag: "same-rows" },
@@ -43,8 +43,13 @@ function asResult<In, Out>(call: (input: In) => Out): (input: In) => Out {
 
 function readGranted(host: Host, name: string): Uint8Array {
   try {
-    return host.readFile(name);
+    return inOurRealm(host.readFile(name));
   } catch (cause) {
     throw new Error((cause as { payload?: string }).payload ?? String(cause), { cause });
   }
+}
+
+/** The bindings have globals of their own, so their bytes fail `instanceof Uint8Array` here. */
+function inOurRealm(bytes: Uint8Array): Uint8Array {
+  return new Uint8Array(bytes);
 }

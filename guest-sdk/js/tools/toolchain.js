@@ -26,7 +26,8 @@ export async function bundle(options) {
   const tsconfigRaw = { compilerOptions: { useDefineForClassFields: false } };
   const shared = { bundle: true, format: "esm", target: "es2022", logLevel: "warning", alias, tsconfigRaw };
   await esbuild.build({ ...shared, ...options }).catch((/** @type {Error} */ error) => {
-    fail("errors" in error ? "The plugin could not be bundled." : error.message);
+    if (!("errors" in error)) throw error;
+    fail("Bundling failed. A plugin can import its own files and npm packages, but not node's modules.");
   });
 }
 
