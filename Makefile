@@ -56,8 +56,8 @@ test-all: setup
 lint: setup
 	@scripts/setup-python.sh "$(VENV)"
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	for sdk in rust $(LANGUAGES); do bash guest-sdk/$$sdk/lint.sh || exit; done
 	"$(VENV)/bin/ruff" check --no-cache .
 	"$(VENV)/bin/ruff" format --no-cache --check .
-	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh
+	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh guest-sdk/js/tools/*.sh

@@ -8,6 +8,9 @@ mod config;
 mod decode;
 mod error;
 mod fault;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod host;
 mod panics;
 mod paths;

@@ -49,10 +49,7 @@ pub enum Body {
 #[serde(tag = "format", rename_all = "snake_case")]
 pub enum Encoding {
     Json,
-    Csv {
-        delimiter: u8,
-        header: Arc<[String]>,
-    },
+    Csv(Arc<CsvHeader>),
     /// A Kafka message's value: in the Confluent wire format, or else plain JSON.
     Message {
         must_be_framed: bool,
@@ -61,6 +58,16 @@ pub enum Encoding {
     Raw,
     /// An Arrow IPC stream of one row. Only the rejects table holds records in this form.
     Arrow,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CsvHeader {
+    pub delimiter: u8,
+    pub names: Vec<String>,
+    /// Up to the last column that the file gives a name.
+    pub required: usize,
+    /// A space follows each delimiter.
+    pub is_padded: bool,
 }
 
 /// The bytes of many records, in one allocation.

@@ -24,11 +24,11 @@ pub fn plugin(name: &str) -> String {
     static BUILT: LazyLock<Mutex<HashMap<String, String>>> = LazyLock::new(Mutex::default);
     let build = || {
         let folder = match name.split_once('-') {
-_ if name == "probe" => "tests/guests/probe".into(),
-Some(("conformance", language)) => format!("tests/conformance/{language}"),
-Some(("example", language)) => format!("plugins/examples/{language}"),
-_ => format!("plugins/{name}"),
-};
+            _ if ["probe", "reach"].contains(&name) => format!("tests/guests/{name}"),
+            Some(("conformance", language)) => format!("tests/conformance/{language}"),
+            Some(("example", language)) => format!("plugins/examples/{language}"),
+            _ => format!("plugins/{name}"),
+        };
         let path = scratch().join(format!("{name}.wasm"));
         let built = Command::new(BINARY)
             .args(["plugin", "build"])

@@ -190,3 +190,40 @@ fn compiled_code_is_cached_and_a_damaged_cache_does_no_harm() {
     inspect();
     assert!(cached.metadata().unwrap().len() > 100_000);
 }
+
+#[test]
+fn on_error_reject_finds_the_rows_that_a_plugin_crashes_on() {
+    let project = Project::new(&[&format!(
+        "plugins: [{}]",
+        probe("act: panic_on, column: id, suffix: '77'", "on_error: reject")
+    )]);
+    project.write("in/a.csv", (0..200).fold("id\n".to_owned(), |csv, id| csv + &format!("{id}\n")));
+    assert_eq!(project.ingest()["written"], 198);
+    let rejects = project.rejects();
+    assert!(
+        rejects[0].starts_with("in/a.csv line 79 | plugin:probe | it panicked: ")
+            && rejects[0].ends_with("a bad row"),
+        "{rejects:?}"
+    );
+    assert_eq!(project.column("SELECT payload FROM t_rejects"), json!(["77", "177"]));
+}
+
+#[test]
+fn a_plugin_that_fails_on_everything_rejects_nothing() {
+    for count in [1, 1000] {
+        let project =
+            Project::new(&[&format!("plugins: [{}]", probe("act: fail", "on_error: reject"))]);
+        project.write("in/a.csv", "id\n".to_owned() + &"1\n".repeat(count));
+        project.run(&["run"]).exits(1).says("It fails on every row");
+        assert_eq!(project.commit_count(), 0);
+    }
+}
+
+#[test]
+fn a_worn_instance_is_replaced_before_data_is_blamed() {
+    let project = Project::new(&[
+        &format!("plugins: [{}]", probe("act: wear_out", "on_error: reject")),
+        "batch: { max_rows: 1 }",
+    ]);
+    assert_eq!(project.feed("a.csv", "id\n1\n2\n3\n")["written"], 3);
+}

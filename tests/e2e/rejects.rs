@@ -11,7 +11,7 @@ fn bad_records_are_kept_with_their_place_and_bytes_and_the_rest_loads() {
     let project = Project::new(&[]);
     project.write(
         "in/a.jsonl",
-        b"{\"id\": 1, \"leak\": \n{\"id\": 2}\n[3]\n{\"id\": 4, \"x\": \"\xff\"}\n",
+        b"{\"id\": 1, \"leak\": \n{\"id\": 2}\n[\"\xc3\xa9\"]\n{\"id\": 4, \"x\": \"\xff\"}\n",
     );
     project.write("in/b.csv", "id,note\n5,\"two\nlines\"\n6\n7,\"open\n8,x\n");
     project.run(&["run"]).exits(0).says("warning: t: 5 rejected");
@@ -114,10 +114,10 @@ fn derive_computes_columns_and_rejects_the_rows_on_which_it_fails() {
     ]);
     project.feed(
         "a.csv",
-        "n,orderedAt\n1,2024-01-31T10:00:00Z\n2,soon\n9223372036854775807,2024-01-31\n,\n",
+        "n,orderedAt\n1,2024-01-31T10:00:00Z\n2,soon\n9223372036854775807,2024-01-31\n,2024-02-01\n",
     );
     let rows = project.rows("SELECT n, day FROM t ORDER BY n");
-    assert_eq!(rows, json!([{"n": 1, "day": null}, {"n": 3, "day": "2024-01-31"}]));
+    assert_eq!(rows, json!([{"n": 1, "day": "2024-02-01"}, {"n": 3, "day": "2024-01-31"}]));
     let rejects = project.rejects();
     assert!(
         rejects[0].starts_with("in/a.csv line 3 | derive | `day`: ") && rejects[0].contains("soon"),

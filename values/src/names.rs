@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_schema::{DataType, Field, FieldRef, Fields, TimeUnit};
 
 /// Deeper types overflow the JSON parsers that Delta readers use for a table's schema.
-pub const MAX_DEPTH: usize = 32;
+pub const MAX_DEPTH: usize = 40;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -274,7 +274,7 @@ mod tests {
             ("array<long", "a `>` is missing"),
             ("struct<a:int,A:int>", "stands twice"),
             ("long long", "`long` is left over"),
-            (&"array<".repeat(99), "deeper than 32"),
+            (&"array<".repeat(99), "deeper than 40"),
         ] {
             let message = parse_type(name).unwrap_err().to_string();
             assert!(message.contains(problem), "{message}");

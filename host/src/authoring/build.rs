@@ -124,5 +124,8 @@ fn componentize(
 }
 
 fn failed(folder: &Path) -> Error {
-    Error::Failed(format!("{} does not build; the compiler's messages are above", folder.display()))
+    Error::Failed(format!(
+        "the plugin in {} does not build; the compiler's messages are above",
+        paths::shown(&paths::resolved(folder))
+    ))
 }

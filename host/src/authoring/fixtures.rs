@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::batch::Batch;
 use crate::config::{Dataset, Fixture};
-use crate::decode::{SourceSchema, json_lines};
+use crate::decode::json_lines;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::pipeline::Chain;
@@ -133,7 +133,7 @@ impl Case {
         let dataset = Fixture::load(&self.folder, plugin)?;
         let chunk = self.input(host, &dataset)?;
         Ok(Chain::load(host, engine, &dataset).and_then(|chain| {
-            let mut batch = chain.decoder.decode(&chunk, &SourceSchema::default(), &[])?.batch;
+            let mut batch = chain.decoder.decode_whole(&chunk)?;
             chain.apply(&chunk, &mut batch, &mut |_, _| {}).map(|_| batch)
         }))
     }

@@ -22,6 +22,12 @@ pub struct Load {
     /// Declare a column's type, as `source.types` does
     #[arg(long = "type", value_name = "COLUMN=TYPE", value_parser = declaration)]
     types: Vec<(String, DeclaredType)>,
+    /// A key of `source.csv`: delimiter, header, encoding, date_format, decimal, skip_rows or nulls
+    #[arg(long, value_name = "KEY=VALUE")]
+    csv: Vec<String>,
+    /// A key of `source.limits`: record, depth, columns or expansion
+    #[arg(long = "limit", value_name = "KEY=VALUE")]
+    limits: Vec<String>,
     /// [default: as the table is]
     #[arg(long, value_name = "COLUMN", value_delimiter = ',')]
     partition_by: Vec<String>,
@@ -39,6 +45,8 @@ impl Load {
             files,
             format,
             on_change,
+            csv: config::from_flags("--csv", &self.csv)?,
+            limits: config::from_flags("--limit", &self.limits)?,
             types: self.types.into_iter().collect(),
             ..Default::default()
         };

@@ -27,7 +27,7 @@ pub enum Plugin {
     },
     /// Build a plugin, and run its fixtures in the real sandbox
     Test(Test),
-    /// Load a component, and show its name, version, digest and imports
+    /// Load a component, and show its name, version, digest and columns
     Inspect {
         #[arg(value_name = "P.wasm")]
         path: PathBuf,
@@ -140,11 +140,7 @@ fn inspect(context: &Context, path: &Path, in_full: bool) -> Result<()> {
     if in_full {
         let columns =
             found.columns.map_or("all, or as its config says".into(), |columns| columns.join(", "));
-        output::line(format!(
-            "  columns: {}\n  imports: {}",
-            output::printable(&columns),
-            found.imports.join(", ")
-        ))?;
+        output::line(format!("  columns: {}", output::printable(&columns)))?;
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! `alluvium query`.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use alluvium_values::Moment;
 use arrow::array::RecordBatch;
@@ -51,6 +51,10 @@ impl Query {
                 query(&mut |rows| Ok(std::io::stdout().write_all(&json_lines(&rows)?)?))
             }
             Format::Csv => {
+                let is_terminal = std::io::stdout().is_terminal();
+                let shown = |cell: &String| {
+                    if is_terminal { output::printable(cell) } else { cell.clone() }
+                };
                 let mut is_first = true;
                 query(&mut |rows| {
                     let mut csv = csv::Writer::from_writer(Vec::new());
@@ -58,7 +62,7 @@ impl Query {
                     header
                         .into_iter()
                         .chain(cells(&rows, "")?)
-                        .try_for_each(|row| csv.write_record(row))
+                        .try_for_each(|row| csv.write_record(row.iter().map(shown)))
                         .map_err(std::io::Error::from)?;
                     Ok(std::io::stdout()
                         .write_all(&csv.into_inner().map_err(|error| error.into_error())?)?)

@@ -1,7 +1,7 @@
 //! The keys of a dataset in alluvium.yaml, with their defaults. docs/config.md describes them.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -46,6 +46,7 @@ pub struct Source {
     #[serde(deserialize_with = "units::metadata")]
     pub metadata: Vec<Metadata>,
     pub on_change: OnChange,
+    pub limits: SourceLimits,
     /// How long a file must stay as it is before `--follow` reads it.
     #[serde(deserialize_with = "units::duration")]
     pub settle: Duration,
@@ -70,6 +71,25 @@ pub struct Csv {
     pub delimiter: Option<u8>,
     pub header: bool,
     pub nulls: Vec<String>,
+    /// For JSON too.
+    #[serde(deserialize_with = "units::encoding")]
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    #[serde(deserialize_with = "units::date_format")]
+    pub date_format: Option<String>,
+    #[serde(deserialize_with = "units::decimal_mark")]
+    pub decimal: Option<char>,
+    pub skip_rows: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct SourceLimits {
+    #[serde(deserialize_with = "units::size")]
+    pub record: usize,
+    pub depth: usize,
+    columns: Option<usize>,
+    /// How many times its size a compressed file may unpack to.
+    pub expansion: NonZeroU64,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -217,6 +237,7 @@ impl Default for Source {
             types: IndexMap::new(),
             metadata: Vec::new(),
             on_change: OnChange::default(),
+            limits: SourceLimits::default(),
             settle: Duration::from_secs(2),
         }
     }
@@ -224,7 +245,35 @@ impl Default for Source {
 
 impl Default for Csv {
     fn default() -> Self {
-        Self { delimiter: None, header: true, nulls: Vec::new() }
+        Self {
+            delimiter: None,
+            header: true,
+            nulls: Vec::new(),
+            encoding: None,
+            date_format: None,
+            decimal: None,
+            skip_rows: None,
+        }
+    }
+}
+
+impl Default for SourceLimits {
+    fn default() -> Self {
+        // Repetitive logs pack to a hundredth. gzip can reach a thousandth.
+        const EXPANSION: NonZeroU64 = NonZeroU64::new(500).unwrap();
+        Self { record: 64 << 20, depth: 32, columns: None, expansion: EXPANSION }
+    }
+}
+
+impl SourceLimits {
+    /// More than a spreadsheet can have.
+    pub fn columns_with_header(&self) -> usize {
+        self.columns.unwrap_or(20_000)
+    }
+
+    /// Lower, because each new key costs a null in every other record.
+    pub fn columns_in_json(&self) -> usize {
+        self.columns.unwrap_or(2_000)
     }
 }
 

@@ -26,10 +26,8 @@ impl Fixture {
         let path = folder.join("case.yaml");
         let refuse = |problem| Error::Usage(format!("{}: {problem}", path.display()));
         let Self { config, columns, files, limits, on_error, types } = match path.exists() {
-            true => {
-                super::from_yaml(&std::fs::read_to_string(&path)?, |name| std::env::var(name).ok())
-                    .map_err(refuse)?
-            }
+            true => super::from_yaml(&super::read_text(&path)?, |name| std::env::var(name).ok())
+                .map_err(refuse)?,
             false => Self::default(),
         };
         let dataset = Dataset {

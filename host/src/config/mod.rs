@@ -31,7 +31,7 @@ struct Document {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let text = std::fs::read_to_string(path).map_err(|error| {
+        let text = read_text(path).map_err(|error| {
             Error::Usage(format!(
                 "cannot read the config {}: {error}. Name one with -f, or start one with `alluvium init`",
                 path.display()
@@ -93,14 +93,39 @@ impl Dataset {
     }
 }
 
+/// UTF-8, or UTF-16 with a byte-order mark, as PowerShell writes it.
+fn read_text(path: &Path) -> std::io::Result<String> {
+    match encoding_rs::UTF_8.decode(&std::fs::read(path)?) {
+        (text, _, false) => Ok(text.replace("\r\n", "\n")),
+        _ => Err(std::io::Error::other("it is neither UTF-8 nor UTF-16")),
+    }
+}
+
 fn from_yaml<T: serde::de::DeserializeOwned>(
     text: &str,
     variable: impl Fn(&str) -> Option<String>,
 ) -> Result<T, String> {
-    let text = expand::expand(text.trim_start_matches('\u{feff}'), variable)?;
+    let text = expand::expand(text, variable)?;
     // No snippets: by now the text may hold secrets. Strict booleans keep `NO` a country.
     let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
     serde_saphyr::from_str_with_options(&text, options).map_err(|error| explain(&error))
+}
+
+/// A part of the config from flags such as `--csv delimiter=;`.
+pub fn from_flags<T: serde::de::DeserializeOwned>(flag: &str, settings: &[String]) -> Result<T> {
+    let entry = |setting: &String| match setting.split_once('=') {
+        Some(("nulls", words)) => Ok(("nulls".to_owned(), words.split(',').collect())),
+        Some((key @ ("header" | "skip_rows" | "depth" | "columns" | "expansion"), value)) => {
+            Ok((key.to_owned(), value.parse().unwrap_or(value.into())))
+        }
+        Some((key, value)) => Ok((key.to_owned(), value.into())),
+        None => Err(format!("`{setting}` is not KEY=VALUE")),
+    };
+    let entries = settings.iter().map(entry).collect::<Result<serde_json::Map<_, _>, _>>();
+    let parsed = entries.and_then(|entries| {
+        serde_json::from_value(entries.into()).map_err(|error| error.to_string())
+    });
+    parsed.map_err(|problem| Error::Usage(format!("{flag}: {problem}")))
 }
 
 fn explain(error: &serde_saphyr::Error) -> String {

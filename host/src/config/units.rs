@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use encoding_rs::Encoding;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
@@ -74,4 +75,42 @@ pub fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Str
     }
 
     deserializer.deserialize_any(OneOrMany)
+}
+
+pub fn encoding<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<&'static Encoding>, D::Error> {
+    let label = String::deserialize(deserializer)?;
+    let alias = match label.to_ascii_lowercase().replace('_', "-").as_str() {
+        "latin-1" => "latin1",
+        "utf-8-sig" => "utf-8",
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        _ => &label,
+    };
+    let unknown = || {
+        D::Error::custom(format!(
+            "`{label}` is not an encoding, such as utf-8, utf-16le, windows-1252 or shift_jis"
+        ))
+    };
+    Encoding::for_label_no_replacement(alias.as_bytes()).map(Some).ok_or_else(unknown)
+}
+
+pub fn date_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    let format = String::deserialize(deserializer)?;
+    match chrono::format::StrftimeItems::new(&format).parse() {
+        Ok(_) if format.contains('%') => Ok(Some(format)),
+        _ => Err(D::Error::custom(format!(
+            "`{format}` is not a date format in strftime's notation, such as \"%d/%m/%Y\""
+        ))),
+    }
+}
+
+pub fn decimal_mark<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<char>, D::Error> {
+    match char::deserialize(deserializer) {
+        Ok(mark @ ('.' | ',')) => Ok(Some(mark)),
+        _ => Err(D::Error::custom("the decimal mark is \".\" or \",\"")),
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use alluvium_values::same_name;
+use alluvium_values::{MAX_DEPTH, same_name};
 
 use super::{Dataset, Format, Metadata, Mode, Source};
 use crate::paths;
@@ -69,6 +69,11 @@ impl Source {
         }
         if self.json_schema.is_some() && self.format.is_some_and(|format| format != Format::Json) {
             return Err("`source.json_schema` is for `format: json`".into());
+        }
+        if !(1..=MAX_DEPTH).contains(&self.limits.depth) {
+            return Err(format!(
+                "`source.limits.depth` is from 1 to {MAX_DEPTH}: readers of Delta cannot parse a deeper schema"
+            ));
         }
         let is_kafka = self.kafka.is_some();
         let applies = |metadata: &Metadata| {

@@ -1,6 +1,5 @@
 //! JSON objects into columns. Numbers are kept as written until their column's type takes them.
 
-use alluvium_values::MAX_DEPTH;
 use arrow::datatypes::DataType;
 use jiter::{Jiter, JiterError, Peek};
 
@@ -11,23 +10,30 @@ use super::{Parsed, Task};
 use crate::error::Result;
 use crate::record::Records;
 
+const BLANK_NAME: &str = "_blank";
+
 pub fn decode(task: &Task, records: &Records) -> Result<Parsed> {
-    tree::build(task, records, |root, row, record, pass| {
-        if record.trim_ascii().is_empty() {
-            return Err(Refusal::malformed("the record is empty"));
-        }
-        task.json_schema
-            .map_or(Ok(()), |schema| schema.check(record))
-            .map_err(Refusal::malformed)?;
-        // Python writes NaN and Infinity into JSON.
-        let mut json = Jiter::new(record).with_allow_inf_nan();
-        if json.peek()? != Peek::Object {
-            json.next_skip()?;
-            return Err(Refusal::malformed("the record is not a JSON object"));
-        }
-        write_fields(root, "", row, &mut json, 1, pass)?;
-        Ok(json.finish()?)
-    })
+    let mut parsed =
+        tree::build(task, records, task.limits.columns_in_json(), |root, row, record, pass| {
+            if record.trim_ascii().is_empty() {
+                return Err(Refusal::malformed("the record is empty"));
+            }
+            task.json_schema
+                .map_or(Ok(()), |schema| schema.check(record))
+                .map_err(Refusal::malformed)?;
+            // Python writes NaN and Infinity into JSON.
+            let mut json = Jiter::new(record).with_allow_inf_nan();
+            if json.peek()? != Peek::Object {
+                json.next_skip()?;
+                return Err(Refusal::malformed("the record is not a JSON object"));
+            }
+            write_fields(root, "", row, &mut json, 1, pass)?;
+            Ok(json.finish()?)
+        })?;
+    if parsed.schema.has_new_field(BLANK_NAME) {
+        parsed.notes.push((0, format!("a key is empty, and its column is named `{BLANK_NAME}`")));
+    }
+    Ok(parsed)
 }
 
 impl From<JiterError> for Refusal {
@@ -47,9 +53,7 @@ fn write_fields(
     let mut expected = 0;
     let mut key = json.known_object()?;
     while let Some(name) = key {
-        if name.is_empty() {
-            return Err(Refusal::malformed("a key is empty, and a column needs a name"));
-        }
+        let name = if name.is_empty() { BLANK_NAME } else { name };
         let index = fields.find(name, expected, path, pass)?;
         let node = &mut fields.nodes[index];
         if node.rows() > row {
@@ -109,8 +113,9 @@ fn write_nested(
             json.known_skip(peek)?;
             tree::push_text(builder, &compact(as_text(json.slice_to_current(start))?))
         }
-        _ if depth > MAX_DEPTH => Err(Refusal::malformed(format!(
-            "the record nests deeper than {MAX_DEPTH} levels. Declare the column as string to keep it as JSON text"
+        _ if depth > pass.max_depth() => Err(Refusal::malformed(format!(
+            "the record nests deeper than {} levels. Raise `source.limits.depth`, or declare the column as string to keep it as JSON text",
+            pass.max_depth()
         ))),
         (Values::Struct(fields, validity), Peek::Object) => {
             validity.append_non_null();

@@ -71,7 +71,7 @@ pub fn decode(
     order.sort_unstable();
     let order: Vec<(usize, usize)> = order.into_iter().map(|(_, place)| place).collect();
     let rows = interleave(&parts, &order)?;
-    Ok(Parsed { rows, rejected, schema, drifts, listings })
+    Ok(Parsed { rows, rejected, schema, drifts, listings, doubt: None, notes: Vec::new() })
 }
 
 fn schema_id(record: &[u8]) -> Option<u32> {

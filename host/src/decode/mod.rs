@@ -3,6 +3,7 @@
 mod avro;
 mod csv;
 mod exact_json;
+mod format;
 mod infer;
 mod json;
 mod json_schema;
@@ -12,7 +13,9 @@ mod normalize;
 mod payload;
 mod registry;
 mod shape;
+mod spelling;
 mod split;
+mod text;
 mod tree;
 mod typed;
 mod typed_file;
@@ -23,13 +26,15 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field};
 pub use exact_json::json_lines;
+pub use format::{binary_format, text_format};
 use json_schema::JsonSchema;
 pub use normalize::normalize;
 pub use payload::{Payload, payload};
 use registry::Registry;
 pub use shape::SourceSchema;
 use shape::{Column, Rule};
-pub use split::{Splitter, detect_format};
+pub use split::Splitter;
+pub use text::Text;
 pub use typed_file::TypedFile;
 
 use crate::batch::{Batch, Rejection};
@@ -43,6 +48,7 @@ pub struct Decoder {
     /// The types for columns that have none yet: first the declared ones, then the table's.
     templates: Vec<Column>,
     csv: config::Csv,
+    limits: config::SourceLimits,
     metadata: Vec<config::Metadata>,
     json_schema: Option<Arc<JsonSchema>>,
     registry: Option<Arc<Registry>>,
@@ -54,6 +60,18 @@ pub struct Decoded {
     pub schema: SourceSchema,
     pub drifts: Vec<Drift>,
     pub listings: Vec<Listing>,
+    /// If there is one, the rows must not be used.
+    pub doubt: Option<Doubt>,
+    /// What the user should know, each with the record that shows it.
+    pub notes: Vec<(u32, String)>,
+}
+
+/// A value whose meaning the chunk does not settle.
+pub struct Doubt {
+    pub column: String,
+    pub record: u32,
+    /// What to ask if no other record settles it. None for a word such as NA, which is then text.
+    pub question: Option<String>,
 }
 
 /// The columns that a header or a writer's schema lists. JSON has none.
@@ -80,6 +98,7 @@ struct Task<'a> {
     schema: &'a SourceSchema,
     templates: &'a [Column],
     pinned: &'a [String],
+    limits: &'a config::SourceLimits,
     json_schema: Option<&'a JsonSchema>,
 }
 
@@ -91,6 +110,8 @@ struct Parsed {
     schema: SourceSchema,
     drifts: Vec<Drift>,
     listings: Vec<Listing>,
+    doubt: Option<Doubt>,
+    notes: Vec<(u32, String)>,
 }
 
 impl Decoder {
@@ -111,6 +132,7 @@ impl Decoder {
         Ok(Self {
             templates,
             csv: source.csv.clone(),
+            limits: source.limits,
             metadata: source.metadata.clone(),
             json_schema: json_schema.map(Arc::new),
             registry: address
@@ -135,6 +157,33 @@ impl Decoder {
         remembered
     }
 
+    /// Whether the chunk tells more of the column in doubt. If so, that is added to `schema`.
+    pub fn learn_about(&self, doubt: &Doubt, chunk: &Chunk, schema: &mut SourceSchema) -> bool {
+        let Body::Encoded { encoding: Encoding::Csv(header), records } = &chunk.body else {
+            return false;
+        };
+        let before = schema.clone();
+        csv::learn(schema, records, header, &self.csv);
+        let marks = |schema: &SourceSchema| {
+            header.names.iter().map(|name| schema.evidence(name).numbers).collect::<Vec<_>>()
+        };
+        schema.evidence(&doubt.column) != before.evidence(&doubt.column)
+            || marks(schema) != marks(&before)
+    }
+
+    /// For a chunk that is all there is of its source.
+    pub fn decode_whole(&self, chunk: &Chunk) -> Result<Batch> {
+        let mut schema = SourceSchema::default();
+        loop {
+            let decoded = self.decode(chunk, &schema, &[])?;
+            match decoded.doubt {
+                None => return Ok(decoded.batch),
+                Some(Doubt { question: Some(question), .. }) => return Err(Error::Usage(question)),
+                Some(Doubt { column, .. }) => schema.take_for_text(&column),
+            }
+        }
+    }
+
     /// The columns at the `pinned` paths keep their type: records that do not fit are rejected.
     pub fn decode(
         &self,
@@ -146,13 +195,14 @@ impl Decoder {
             schema,
             templates: &self.templates,
             pinned,
+            limits: &self.limits,
             json_schema: self.json_schema.as_deref(),
         };
         let parsed = match &chunk.body {
             Body::Typed(rows) => typed::conform(&task, rows),
             Body::Encoded { encoding: Encoding::Json, records } => json::decode(&task, records),
-            Body::Encoded { encoding: Encoding::Csv { delimiter, header }, records } => {
-                csv::decode(&task, records, *delimiter, header, &self.csv)
+            Body::Encoded { encoding: Encoding::Csv(header), records } => {
+                csv::decode(&task, records, header, &self.csv)
             }
             Body::Encoded { encoding: Encoding::Message { must_be_framed }, records } => {
                 message::decode(&task, records, *must_be_framed, self.registry.as_deref())
@@ -165,7 +215,7 @@ impl Decoder {
             }
         };
         let first = || chunk.positions.first().map(ToString::to_string).unwrap_or_default();
-        let Parsed { rows, rejected, schema, drifts, listings } =
+        let Parsed { rows, rejected, schema, drifts, listings, doubt, notes } =
             parsed.map_err(|error| match error {
                 Error::Passing(_) => error,
                 _ => {
@@ -180,7 +230,7 @@ impl Decoder {
         }
         let mut batch = Batch::decoded(rows, rejected);
         metadata::append(&mut batch, chunk, &self.metadata)?;
-        Ok(Decoded { batch, schema, drifts, listings })
+        Ok(Decoded { batch, schema, drifts, listings, doubt, notes })
     }
 }
 

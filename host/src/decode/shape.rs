@@ -1,14 +1,20 @@
 //! The source schema: each column's type, and how free that type is to change.
 
+use std::collections::BTreeMap;
+
 use alluvium_values::{child_path, list_of, map_of, map_parts, parse_type, same_name, type_name};
 use arrow::datatypes::{DataType, Field};
 use serde::{Deserialize, Serialize};
 
+use super::spelling::Evidence;
+
 /// Stored with the table, so that a plugin sees the same types in every batch and every run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(transparent)]
 pub struct SourceSchema {
     pub(super) columns: Vec<Column>,
+    /// How CSV columns are written, by lower-case name. Empty unless that was ever in question.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    spellings: BTreeMap<String, Evidence>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,7 +62,39 @@ impl SourceSchema {
     /// Whether rows that were decoded with this schema would be stored otherwise with `next`, and
     /// must be decoded again if they are to share a commit with it.
     pub fn is_outdated_by(&self, next: &Self) -> bool {
-        self.columns.iter().zip(&next.columns).any(|(old, new)| old.is_outdated_by(new))
+        self.spellings != next.spellings
+            || self.columns.iter().zip(&next.columns).any(|(old, new)| old.is_outdated_by(new))
+    }
+
+    /// For a column that has only words such as NA.
+    pub fn take_for_text(&mut self, column: &str) {
+        self.set_evidence(column, Evidence { is_text: Some(true), ..self.evidence(column) });
+    }
+
+    pub(super) fn evidence(&self, column: &str) -> Evidence {
+        self.spellings.get(&column.to_lowercase()).copied().unwrap_or_default()
+    }
+
+    pub(super) fn set_evidence(&mut self, column: &str, evidence: Evidence) {
+        if evidence != Evidence::default() {
+            self.spellings.insert(column.to_lowercase(), evidence);
+        }
+    }
+
+    pub(super) fn with_columns(&self, columns: Vec<Column>) -> Self {
+        Self { columns, spellings: self.spellings.clone() }
+    }
+
+    pub(super) fn has_new_field(&self, name: &str) -> bool {
+        fn is_in(column: &Column, name: &str) -> bool {
+            match &column.shape {
+                _ if column.name == name => column.rule == Rule::Open,
+                Shape::Struct(children) => children.iter().any(|child| is_in(child, name)),
+                Shape::List(inner) | Shape::Map(_, inner) => is_in(inner, name),
+                _ => false,
+            }
+        }
+        self.columns.iter().any(|column| is_in(column, name))
     }
 
     /// So that the column at `path` is inferred anew.
@@ -74,6 +112,7 @@ impl SourceSchema {
             }
         }
         remove(&mut self.columns, "", path);
+        self.spellings.remove(&path.to_lowercase());
     }
 
     pub(super) fn apply(&mut self, templates: &[Column]) {

@@ -13,14 +13,21 @@ fn chunk_of(mut splitter: Splitter) -> Chunk {
     chunk
 }
 
-fn json(text: &str) -> Chunk {
-    chunk_of(Splitter::json(Box::new(Cursor::new(text.to_owned()))).unwrap())
+fn text(text: &str) -> Text {
+    Text::open(
+        Box::new(Cursor::new(text.to_owned())),
+        text.len() as u64,
+        &config::Source::default(),
+    )
+    .unwrap()
 }
 
-fn csv(text: &str) -> Chunk {
-    chunk_of(
-        Splitter::csv(Box::new(Cursor::new(text.to_owned())), &config::Csv::default()).unwrap(),
-    )
+fn json(content: &str) -> Chunk {
+    chunk_of(Splitter::json(text(content), &config::Source::default()).unwrap())
+}
+
+fn csv(content: &str) -> Chunk {
+    chunk_of(Splitter::csv(text(content), &config::Source::default()).unwrap())
 }
 
 /// The type of column `a`, its values as JSON, and after a `!` the place of each rejected record.
@@ -32,7 +39,7 @@ fn decoded(chunk: &Chunk, declared: Option<&str>) -> String {
     let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
     let decoder =
         Decoder::new(&config::Source { types, ..Default::default() }, runtime.handle()).unwrap();
-    let batch = decoder.decode(chunk, &SourceSchema::default(), &[]).unwrap().batch;
+    let batch = decoder.decode_whole(chunk).unwrap();
     let rows = batch.rows.project(&[batch.rows.schema().index_of("a").unwrap()]).unwrap();
     let lines = String::from_utf8(json_lines(&rows).unwrap()).unwrap();
     let values: Vec<&str> =
@@ -62,7 +69,7 @@ fn json_types_widen_without_changing_a_value() {
         (&["null", "{}", r#"{"b": 1}"#], r#"struct<b:long>: null {"b":null} {"b":1}"#),
         (&[r#""2024-01-01""#], r#"string: "2024-01-01""#),
         (&["[1]", "[2, 3.5, oops]", "[4]"], "array<long>: [1] [4] ! f line 2"),
-        (&[&("[".repeat(40) + &"]".repeat(40)), "1"], "long: 1 ! f line 1"),
+        (&[&("[".repeat(33) + &"]".repeat(33)), "1"], "long: 1 ! f line 1"),
     ] {
         assert_eq!(decoded(&json_column(values), None), expected);
     }
@@ -102,11 +109,24 @@ fn declared_types_convert_or_reject() {
 #[test]
 fn csv_types_follow_the_spelling() {
     for (text, expected) in [
-        ("a,b\n1,\n,\n-2.5,", "double: 1.0 null -2.5"),
+        ("a,b\n1,\n,x\n-2.5,", "double: 1.0 null -2.5"),
         ("a\n1.50\n007", r#"string: "1.50" "007""#),
         ("a\n0E0\n0E8", r#"string: "0E0" "0E8""#),
         ("a\n1\n18446744073709551615", r#"string: "1" "18446744073709551615""#),
         ("a,b\n\"open,1\nx,2\n\"y\",3\n\"5\" inch,4", r#"string: "x" "y" ! f line 2 ! f line 5"#),
+        ("a\nNA\n 12 \nnull\n-", "long: null 12 null null"),
+        ("a\nNA\n12\nDE", r#"string: "NA" "12" "DE""#),
+        ("a\nNA\nN/A", r#"string: "NA" "N/A""#),
+        ("a\nNaN\n1\n-inf", r#"double: "NaN" 1.0 "-Infinity""#),
+        ("a;b\n1.234;x\n12,5;y", "double: 1234.0 12.5"),
+        ("a;b\n1.234;0.5", "double: 1.234"),
+        ("a,b\n\"1,234\",x\n\"1,234,567\",y", "long: 1234 1234567"),
+        ("a\n01/02/2024\n1/13/2024", r#"date: "2024-01-02" "2024-01-13""#),
+        ("a\n01/02/2024\nsoon", r#"string: "01/02/2024" "soon""#),
+        ("a\n+49 30 123456\n030 123456", r#"string: "+49 30 123456" "030 123456""#),
+        ("b, a\n1, x y ", r#"string: "x y ""#),
+        ("Sales\nfrom,2024-01-01\n\nb,a,c\n1,2,3\n,,\n4,5,6,,", "long: 2 5"),
+        ("a,b\n1,2,3\n4,5,6\n7,8", "long: 7 ! f line 2 ! f line 3"),
         ("a\nTRUE\nfalse", "boolean: true false"),
         (
             "a\n2024-01-01\n2024-01-02 03:04",
@@ -142,4 +162,64 @@ fn records_and_lines_are_right_across_the_blocks_of_a_large_file() {
         notes[..299].iter().map(|note| note.matches('\n').count() + 1).sum();
     assert_eq!(from_csv.positions[299].to_string(), format!("f line {}", lines_before_last + 2));
     assert_eq!(from_json.positions[299].to_string(), "f line 899");
+}
+
+/// Arrow's readers are given the types, as they infer others.
+#[test]
+fn clean_files_give_what_the_stock_readers_give() {
+    use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, StringArray};
+    let mut random = fastrand::Rng::with_seed(5);
+    for _ in 0..200 {
+        let count = random.usize(1..20);
+        let mut word = || {
+            (0..random.usize(..6))
+                .map(|_| *random.choice(b",;\"\n\r\t|\\{}[] a").unwrap() as char)
+                .collect::<String>()
+                + "é"
+        };
+        let texts: StringArray = (0..count).map(|_| Some(word())).collect();
+        let longs: Int64Array =
+            (0..count).map(|row| (row % 3 != 1).then(|| random.i64(..))).collect();
+        let doubles: Float64Array = (0..count).map(|_| Some(random.f64() + 0.25)).collect();
+        let flags: BooleanArray =
+            (0..count).map(|row| (row % 4 != 2).then(|| random.bool())).collect();
+        let columns: [(_, ArrayRef); 4] = [
+            ("t", Arc::new(texts)),
+            ("l", Arc::new(longs)),
+            ("d", Arc::new(doubles)),
+            ("f", Arc::new(flags)),
+        ];
+        let rows = crate::rows::rows_of(columns, count).unwrap();
+        let ours = |bytes: &[u8], is_csv| {
+            crate::fuzzing::decoded(bytes, is_csv, &config::Source::default()).unwrap()
+        };
+
+        let delimiter = *random.choice(b",;\t|").unwrap();
+        let mut writer =
+            arrow::csv::WriterBuilder::new().with_delimiter(delimiter).build(Vec::new());
+        writer.write(&rows).unwrap();
+        let file = writer.into_inner();
+        let stock = arrow::csv::ReaderBuilder::new(rows.schema())
+            .with_header(true)
+            .with_delimiter(delimiter);
+        assert_eq!(ours(&file, true), stock.build(&file[..]).unwrap().next().unwrap().unwrap());
+
+        let lines = json_lines(&rows).unwrap();
+        let stock = arrow::json::ReaderBuilder::new(rows.schema())
+            .build(&lines[..])
+            .unwrap()
+            .next()
+            .unwrap()
+            .unwrap();
+        let objects: Vec<serde_json::Value> =
+            serde_json::Deserializer::from_slice(&lines).into_iter().map(Result::unwrap).collect();
+        for file in [
+            lines.clone(),
+            serde_json::to_vec(&objects).unwrap(),
+            serde_json::to_vec_pretty(&objects).unwrap(),
+        ] {
+            let ours = ours(&file, false);
+            assert!(crate::rows::columns_of(&stock).all(|(name, column)| ours[name] == column));
+        }
+    }
 }

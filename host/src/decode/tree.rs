@@ -15,14 +15,11 @@ use base64::Engine;
 
 use super::infer::Token;
 use super::shape::{self, Column, Rule, Shape};
-use super::{Drift, Parsed, SourceSchema, Task};
+use super::{Drift, Parsed, Task};
 use crate::batch::{Rejection, Stage};
 use crate::error::{Error, Result};
 use crate::record::Records;
 use crate::rows::rows_of;
-
-/// Far more than any real table has. Past it, the keys of an object are most likely data.
-const MAX_COLUMNS: usize = 10_000;
 
 pub struct Node {
     name: String,
@@ -56,12 +53,19 @@ pub struct Lists {
 pub struct Pass<'a> {
     task: &'a Task<'a>,
     record: u32,
-    columns: usize,
+    room: Room,
     /// The record at hand changed the schema.
     changed: bool,
     /// A builder forgot its rows.
     forgot: bool,
     drifts: Vec<Drift>,
+}
+
+/// How many more fields there may be, of how many.
+#[derive(Clone, Copy)]
+struct Room {
+    left: usize,
+    limit: usize,
 }
 
 /// Why a record was not written.
@@ -74,13 +78,21 @@ pub enum Refusal {
 pub fn build(
     task: &Task,
     records: &Records,
+    limit: usize,
     mut write: impl FnMut(&mut Fields, usize, &[u8], &mut Pass) -> Result<(), Refusal>,
 ) -> Result<Parsed> {
     let mut columns = task.schema.columns.clone();
     let (mut rejected, mut drifts) = (BTreeMap::new(), Vec::new());
     loop {
-        let mut pass = Pass { task, record: 0, columns: 0, changed: false, forgot: false, drifts };
-        let mut root = Fields::new(&columns, "", &mut pass.columns)?;
+        let mut pass = Pass {
+            task,
+            record: 0,
+            room: Room { left: limit, limit },
+            changed: false,
+            forgot: false,
+            drifts,
+        };
+        let mut root = Fields::new(&columns, "", &mut pass.room)?;
         let (mut rows, mut misled) = (0, false);
         for (record, bytes) in (0..).zip(records.iter()) {
             if rejected.contains_key(&record) {
@@ -107,11 +119,29 @@ pub fn build(
             continue;
         }
         for column in shape::unseen(task.templates, &columns) {
-            root.add(column, "", &mut pass.columns)?;
+            root.add(column, "", &mut pass.room)?;
         }
-        let schema = SourceSchema { columns: root.columns() };
+        let schema = task.schema.with_columns(root.columns());
         let rows = rows_of(root.finish(rows)?, rows)?;
-        return Ok(Parsed { rows, rejected, schema, drifts, listings: Vec::new() });
+        return Ok(Parsed {
+            rows,
+            rejected,
+            schema,
+            drifts,
+            listings: Vec::new(),
+            doubt: None,
+            notes: Vec::new(),
+        });
+    }
+}
+
+impl Pass<'_> {
+    pub fn record(&self) -> u32 {
+        self.record
+    }
+
+    pub fn max_depth(&self) -> usize {
+        self.task.limits.depth
     }
 }
 
@@ -128,9 +158,9 @@ impl From<Error> for Refusal {
 }
 
 impl Fields {
-    fn new(columns: &[Column], parent: &str, count: &mut usize) -> Result<Self> {
+    fn new(columns: &[Column], parent: &str, room: &mut Room) -> Result<Self> {
         let mut fields = Self::default();
-        columns.iter().try_for_each(|column| fields.add(column, parent, count))?;
+        columns.iter().try_for_each(|column| fields.add(column, parent, room))?;
         Ok(fields)
     }
 
@@ -151,24 +181,24 @@ impl Fields {
             return Ok(index);
         }
         let templates = if parent.is_empty() { pass.task.templates } else { &[] };
-        self.add(&Column::first_seen(name, templates), parent, &mut pass.columns)?;
+        self.add(&Column::first_seen(name, templates), parent, &mut pass.room)?;
         pass.changed = true;
         Ok(self.nodes.len() - 1)
     }
 
-    fn add(&mut self, column: &Column, parent: &str, count: &mut usize) -> Result<()> {
-        *count += 1;
-        if *count > MAX_COLUMNS {
+    fn add(&mut self, column: &Column, parent: &str, room: &mut Room) -> Result<()> {
+        room.left = room.left.checked_sub(1).ok_or_else(|| {
             let advice = match parent {
-                "" => "Put such keys under one field, and declare it as a map".to_owned(),
-                _ => format!("Declare `{parent}` as \"map<string,string>\" in `source.types`"),
+                "" => "put them under one field, and declare that as a map".to_owned(),
+                _ => format!("declare `{parent}` as \"map<string,string>\" in `source.types`"),
             };
-            return Err(Error::Failed(format!(
-                "they have more than {MAX_COLUMNS} different fields, so their keys look like data. {advice}"
-            )));
-        }
+            Error::Failed(format!(
+                "they have more than {} different fields. If their keys are data, {advice}. Otherwise raise `source.limits.columns`",
+                room.limit
+            ))
+        })?;
         self.index.insert(column.name.to_lowercase(), self.nodes.len());
-        self.nodes.push(Node::new(column, child_path(parent, &column.name), count)?);
+        self.nodes.push(Node::new(column, child_path(parent, &column.name), room)?);
         Ok(())
     }
 
@@ -213,8 +243,8 @@ fn resize(validity: &mut NullBufferBuilder, rows: usize) {
 }
 
 impl Node {
-    fn new(column: &Column, path: String, count: &mut usize) -> Result<Self> {
-        let mut inner = |column| Self::new(column, path.clone(), count).map(Box::new);
+    fn new(column: &Column, path: String, room: &mut Room) -> Result<Self> {
+        let mut inner = |column| Self::new(column, path.clone(), room).map(Box::new);
         let values = match &column.shape {
             Shape::Unknown => Values::Unknown(0),
             Shape::Mixed => Values::Mixed(ScalarBuilder::new(&DataType::Utf8)?),
@@ -224,7 +254,7 @@ impl Node {
                 Values::Map(ScalarBuilder::new(key)?, inner(value)?, Lists::new())
             }
             Shape::Struct(children) => {
-                Values::Struct(Fields::new(children, &path, count)?, NullBufferBuilder::new(0))
+                Values::Struct(Fields::new(children, &path, room)?, NullBufferBuilder::new(0))
             }
         };
         Ok(Self { name: column.name.clone(), path, rule: column.rule, values })
@@ -253,18 +283,22 @@ impl Node {
         }
     }
 
+    /// False, with nothing written, if the column would have to change.
+    pub fn push_if_it_fits(&mut self, token: Token) -> bool {
+        let Values::Scalar(builder) = &mut self.values else { return false };
+        token.suits(builder.data_type(), self.rule) && push_token(builder, token)
+    }
+
     /// Writes the next row's value, widening the column as far as the value needs.
     pub fn push(&mut self, token: Token, pass: &mut Pass) -> Result<(), Refusal> {
         let text = token.text();
         loop {
+            if self.push_if_it_fits(token) {
+                return Ok(());
+            }
             let wider = match &mut self.values {
                 Values::Mixed(builder) => return push_text(builder, text),
-                Values::Scalar(builder) => {
-                    if token.suits(builder.data_type(), self.rule) && push_token(builder, token) {
-                        return Ok(());
-                    }
-                    token.wider_than(builder.data_type())
-                }
+                Values::Scalar(builder) => token.wider_than(builder.data_type()),
                 Values::Unknown(_) => token.own_type(),
                 _ => None,
             };
@@ -307,8 +341,7 @@ impl Node {
             pass.drifts.push(Drift { path: path.clone(), record: pass.record, from, found, value });
         }
         let rows = self.rows();
-        *self =
-            Self::new(&Column { name: self.name.clone(), shape, rule }, path, &mut pass.columns)?;
+        *self = Self::new(&Column { name: self.name.clone(), shape, rule }, path, &mut pass.room)?;
         self.resize(rows);
         Ok(())
     }

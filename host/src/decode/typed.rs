@@ -9,14 +9,26 @@ use arrow::array::{
 use arrow::datatypes::DataType;
 
 use super::shape::{self, Column, Rule, Shape};
-use super::{Drift, Listing, Parsed, SourceSchema, Task};
+use super::{Drift, Listing, Parsed, Task};
 use crate::batch::{Rejection, Stage};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::rows::rows_of;
 use crate::schema::{first_value, paths_of, wider};
 
 pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
     let incoming = StructArray::from(rows.clone());
+    let listed: Vec<String> =
+        paths_of(incoming.fields()).into_iter().map(|(path, _)| path).collect();
+    for (key, found, limit) in [
+        ("columns", listed.len(), task.limits.columns_with_header()),
+        ("depth", depth(incoming.data_type()), task.limits.depth),
+    ] {
+        if found > limit {
+            return Err(Error::Failed(format!(
+                "their schema needs a `source.limits.{key}` of {found}, and it is {limit}"
+            )));
+        }
+    }
     let mut columns = task.schema.columns.clone();
     let mut merge = Merge { task, rows, drifts: Vec::new(), absent: Vec::new() };
     merge.fields(&mut columns, &incoming, "")?;
@@ -49,13 +61,20 @@ pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
             (0..rows.num_rows() as u32).map(|row| !rejected.contains_key(&row)).collect();
         rows = arrow::compute::filter_record_batch(&rows, &keep)?;
     }
-    let listed = paths_of(incoming.fields()).into_iter().map(|(path, _)| path).collect();
     let listings = vec![Listing {
         listed,
         absent: merge.absent,
         records: (0..).take(incoming.len()).collect(),
     }];
-    Ok(Parsed { rows, rejected, schema: SourceSchema { columns }, drifts: merge.drifts, listings })
+    Ok(Parsed {
+        rows,
+        rejected,
+        schema: task.schema.with_columns(columns),
+        drifts: merge.drifts,
+        listings,
+        doubt: None,
+        notes: Vec::new(),
+    })
 }
 
 /// Widens the source schema until it holds the incoming rows.
@@ -147,4 +166,14 @@ fn holding(current: &DataType, array: &ArrayRef) -> Result<Option<DataType>> {
         }
     }
     Ok(None)
+}
+
+fn depth(data_type: &DataType) -> usize {
+    match (data_type, alluvium_values::map_parts(data_type)) {
+        (DataType::List(inner), _) | (_, Some((_, inner))) => 1 + depth(inner.data_type()),
+        (DataType::Struct(fields), _) => {
+            1 + fields.iter().map(|field| depth(field.data_type())).max().unwrap_or(0)
+        }
+        _ => 0,
+    }
 }

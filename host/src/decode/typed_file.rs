@@ -12,7 +12,9 @@ use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::Type;
+use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 
+use crate::config::SourceLimits;
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
 
@@ -31,7 +33,7 @@ pub struct TypedFile {
 }
 
 impl TypedFile {
-    pub fn parquet(file: File, skip_rows: usize) -> Result<Self> {
+    pub fn parquet(file: File, skip_rows: usize, limits: Option<&SourceLimits>) -> Result<Self> {
         let builder = contained(|| {
             Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(
                 file.try_clone()?,
@@ -40,9 +42,25 @@ impl TypedFile {
         })?;
         let groups = builder.metadata().row_groups();
         let rows: i64 = groups.iter().fold(0, |sum, group| sum.saturating_add(group.num_rows()));
-        let bytes: i64 =
-            groups.iter().fold(0, |sum, group| sum.saturating_add(group.total_byte_size()));
-        let row_bytes = usize::try_from(bytes / rows.max(1)).unwrap_or(0).max(1);
+        // A dictionary can make a column far larger than its pages say.
+        let size = |column: &ColumnChunkMetaData| {
+            column.uncompressed_size().max(column.unencoded_byte_array_data_bytes().unwrap_or(0))
+        };
+        let group_bytes = |group: &RowGroupMetaData| {
+            group.columns().iter().map(size).fold(0, i64::saturating_add)
+        };
+        let row_bytes = groups
+            .iter()
+            .map(|group| group_bytes(group) / group.num_rows().max(1))
+            .max()
+            .unwrap_or(0);
+        let row_bytes = usize::try_from(row_bytes).unwrap_or(0).max(1);
+        if limits.is_some_and(|limits| row_bytes > limits.record) {
+            let size = bytesize::ByteSize(row_bytes as u64);
+            return Err(Error::Failed(format!(
+                "its rows unpack to {size} each. If that is right, raise `source.limits.record`"
+            )));
+        }
         let builder = builder.with_batch_size((SLICE_BYTES / row_bytes).clamp(1, SLICE_ROWS));
         let builder = if skip_rows > 0 { builder.with_offset(skip_rows) } else { builder };
         let batches = Box::new(contained(|| Ok(builder.build()?))?);

@@ -107,6 +107,10 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
             }
         }
     }
+    let located = |(record, note): &(u32, String)| {
+        format!("{note}, first in {}", chunk.positions[*record as usize])
+    };
+    findings.warnings.extend(decoded.notes.iter().map(located));
     for Drift { path, record, from, found, .. } in &decoded.drifts {
         let (from, found, position) =
             (type_name(from), type_name(found), &chunk.positions[*record as usize]);

@@ -104,11 +104,19 @@ impl Check {
         let (mut plan, mut tally, mut next) = (stages.committed_plan(), Tally::default(), 0);
         let mut has_rows = false;
         while let Some(chunk) = chunks.get(next) {
+            if next == 0 {
+                (tally, self.rejects) = Default::default();
+            }
             match stages.process(chunk, &plan, &mut |name, batch| self.observe(name, batch))? {
                 Processed::Broken(broken) => return Err(Error::Blocked(Box::new(broken.block))),
-                Processed::Outdated(wider) => {
-                    (plan, tally, next) = (stages.plan_with(wider), Tally::default(), 0);
-                    self.rejects.clear();
+                Processed::Outdated(wider) => (plan, next) = (stages.plan_with(wider), 0),
+                Processed::Unsettled(unsettled) => {
+                    // A run would look beyond the sample.
+                    let reading = if self.sampled_again { Reading::All } else { Reading::New };
+                    let mut source = source::open(&stages.dataset, reading)?;
+                    source.resume(table)?;
+                    (plan, next) =
+                        (stages.plan_with(unsettled.settle_from(stages, source.as_mut())?), 0);
                 }
                 Processed::Accepted(accepted) => {
                     let rejects = accepted.rejects.iter().take(SHOWN_REJECTS - self.rejects.len());

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use arrow::datatypes::Fields;
 
 use super::Pipeline;
+use super::look_ahead::Unsettled;
 use super::report::{Event, Tally};
 use super::stages::{Accepted, Broken, Plan, Processed, Stages};
 use crate::decode::SourceSchema;
@@ -28,6 +29,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(50);
 pub enum Filled {
     Batch(Box<Pending>),
     Outdated(SourceSchema),
+    Unsettled(Box<Unsettled>),
     Broken(Box<Broken>),
 }
 
@@ -82,6 +84,7 @@ impl Pipeline<'_> {
             let accepted = match job.wait()? {
                 Processed::Accepted(accepted) => *accepted,
                 Processed::Outdated(wider) => return Ok(Filled::Outdated(wider)),
+                Processed::Unsettled(unsettled) => return Ok(Filled::Unsettled(unsettled)),
                 Processed::Broken(broken) => return Ok(Filled::Broken(broken)),
             };
             self.warn(&accepted.warnings);

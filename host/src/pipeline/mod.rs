@@ -6,6 +6,7 @@ mod alter;
 mod chain;
 mod check;
 mod fill;
+mod look_ahead;
 mod reload;
 mod report;
 mod stages;
@@ -19,9 +20,10 @@ pub use chain::Chain;
 pub use check::{Check, Verdict, check};
 use fill::{Filled, Pending, Then};
 pub use report::{Counts, Event, Report};
-use stages::{Broken, Stages};
+use stages::{Broken, Plan, Stages};
 
 use crate::config::{Dataset, Evolution, Mode};
+use crate::decode::SourceSchema;
 use crate::error::{Error, Result};
 use crate::fault;
 use crate::host::Host;
@@ -85,8 +87,13 @@ impl<'a> Pipeline<'a> {
                     }
                 }
                 Ok(Filled::Outdated(wider)) => {
+                    plan = self.start_again(&stages, wider)?;
+                    continue;
+                }
+                Ok(Filled::Unsettled(unsettled)) => {
                     self.source.resume(&self.table)?;
-                    plan = stages.plan_with(wider);
+                    let settled = unsettled.settle_from(&stages, self.source)?;
+                    plan = self.start_again(&stages, settled)?;
                     continue;
                 }
                 Ok(Filled::Broken(broken)) if self.fall_back(&broken.block.reason()) => {
@@ -152,6 +159,11 @@ impl<'a> Pipeline<'a> {
         self.source.announce();
         (self.run.observe)(Event::Running);
         self.stages()
+    }
+
+    /// The same batch from its start, with what has been learned of the source.
+    fn start_again(&mut self, stages: &Stages, source: SourceSchema) -> Result<Arc<Plan>> {
+        self.source.resume(&self.table).map(|()| stages.plan_with(source))
     }
 
     fn stages(&mut self) -> Result<Arc<Stages>> {

@@ -8,6 +8,7 @@ use arrow::datatypes::Fields;
 
 use super::admit::{self, Admission};
 use super::chain::Chain;
+use super::look_ahead::Unsettled;
 use super::report::{Counts, Tally};
 use crate::batch::{Batch, Stage};
 use crate::config::{Dataset, OnBreak};
@@ -39,6 +40,7 @@ pub enum Processed {
     Accepted(Box<Accepted>),
     /// An uncommitted type has widened, so the batch must start again with this source schema.
     Outdated(SourceSchema),
+    Unsettled(Box<Unsettled>),
     Broken(Box<Broken>),
 }
 
@@ -93,6 +95,14 @@ impl Stages {
             let mut decoded = self.decoder.decode(chunk, &plan.source, &pinned)?;
             if plan.source.is_outdated_by(&decoded.schema) {
                 return Ok(Processed::Outdated(decoded.schema));
+            }
+            if let Some(doubt) = decoded.doubt.take() {
+                let position = chunk.positions[doubt.record as usize].to_string();
+                return Ok(Processed::Unsettled(Box::new(Unsettled {
+                    schema: plan.source.clone(),
+                    doubt,
+                    position,
+                })));
             }
             observe("source", &decoded.batch);
             if decoded.batch.rows.num_rows() == 0 {

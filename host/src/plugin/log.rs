@@ -67,11 +67,14 @@ impl Log {
         last.push_back(line);
     }
 
-    /// The lines since the last take.
-    pub fn take(&self) -> Vec<String> {
+    pub fn end_line(&self) {
         if !self.1.lock().open.is_empty() {
             self.print(b"\n");
         }
+    }
+
+    /// The lines since the last take.
+    pub fn take(&self) -> Vec<String> {
         self.1.lock().last.drain(..).collect()
     }
 

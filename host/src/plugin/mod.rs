@@ -20,6 +20,8 @@ use arrow::array::RecordBatch;
 pub use engine::Engine;
 use failure::Failure;
 use ipc::Checked;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use ipc::{encode, verify::decode};
 use parking_lot::Mutex;
 use sandbox::{Files, Instance, Program};
 use serde::{Deserialize, Serialize};

@@ -169,6 +169,7 @@ impl Sandbox {
         let result = self
             .runtime
             .block_on(async { tokio::time::timeout(timeout, call(&mut self.store)).await });
+        self.store.data().log.end_line();
         let limit = format!(
             "its time limit of {}. Raise `limits.timeout`",
             humantime::format_duration(timeout)
@@ -177,7 +178,9 @@ impl Sandbox {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(error)) => error,
             Err(_) => {
-                return Err(self.failure(Cause::Timeout, format!("it slept or waited past {limit}")));
+                return Err(
+                    self.failure(Cause::Timeout, format!("it slept or waited past {limit}"))
+                );
             }
         };
         let size = |bytes: usize| ByteSize(bytes as u64).display().iec();
@@ -221,7 +224,9 @@ fn memory_problem(limit: usize) -> String {
 /// An error from a plugin, which may be a traceback.
 fn in_lines(text: &str) -> String {
     const LINES: usize = 20;
-    text.lines().take(LINES).map(shortened).collect::<Vec<_>>().join("\n  ")
+    let mut lines: Vec<String> = text.lines().take(LINES).map(shortened).collect();
+    lines.extend(text.lines().nth(LINES).map(|_| "…".into()));
+    lines.join("\n  ")
 }
 
 impl Host for Guest {

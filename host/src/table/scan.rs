@@ -146,6 +146,7 @@ impl StoredFile {
         let mut file = TypedFile::parquet(
             std::fs::File::open(&path).map_err(|error| Error::storage(&path, error))?,
             0,
+            None,
         )?;
         let values = self.remove.partition_values.clone().unwrap_or_default();
         let (storage, columns, partition_by) =

@@ -1,17 +1,15 @@
-//! Where CSV records end, and what the first one says about the rest.
+//! Where CSV records and their fields end.
 
 use std::borrow::Cow;
 
-use alluvium_values::same_name;
-
 use super::{Frame, gap, to_the_end};
-use crate::error::{Error, Result};
 
 /// The fields of one record, unquoted. Stock readers go on in silence after a stray quote, which
 /// changes values and joins records; this one refuses the record.
 pub struct Fields<'a> {
     rest: Option<&'a str>,
     delimiter: u8,
+    skips_padding: bool,
 }
 
 /// How a quoted field ends.
@@ -26,10 +24,23 @@ enum Quoted {
     Open,
 }
 
+/// A row of nothing but delimiters and spaces is a gap: spreadsheets write empty rows so.
 pub(super) fn frame(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
-    if let Some(gap) = gap(unread, ended, |byte| matches!(byte, b'\n' | b'\r')) {
-        return gap;
+    match gap(unread, ended, |byte| matches!(byte, b'\n' | b'\r'))
+        .unwrap_or_else(|| row(unread, delimiter, ended))
+    {
+        Frame::Record(length)
+            if unread[..length]
+                .iter()
+                .all(|&byte| byte == delimiter || byte == b' ' || byte == b'\t') =>
+        {
+            Frame::Gap(length)
+        }
+        other => other,
     }
+}
+
+fn row(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
     let mut at = 0;
     while let Some(found) = memchr::memchr3(b'"', b'\n', b'\r', &unread[at..]) {
         at += found;
@@ -87,8 +98,13 @@ fn quoted(bytes: &[u8], opening: usize, delimiter: u8) -> Quoted {
 impl<'a> Fields<'a> {
     pub fn of(record: &'a [u8], delimiter: u8) -> Result<Self, &'static str> {
         let rest = str::from_utf8(record)
-            .map_err(|_| "the row is not valid UTF-8. Save the file as UTF-8")?;
-        Ok(Self { rest: Some(rest), delimiter })
+            .map_err(|_| "the row is not valid UTF-8, though the rest of the file is")?;
+        Ok(Self { rest: Some(rest), delimiter, skips_padding: false })
+    }
+
+    /// Whether to drop the spaces before an unquoted field.
+    pub fn skipping_padding(self, skips_padding: bool) -> Self {
+        Self { skips_padding, ..self }
     }
 }
 
@@ -103,7 +119,7 @@ impl<'a> Iterator for Fields<'a> {
             match (bytes.get(start) == Some(&b'"')).then(|| quoted(bytes, start, delimiter)) {
                 None => {
                     let end = memchr::memchr(delimiter, bytes).unwrap_or(bytes.len());
-                    (Cow::Borrowed(&rest[..end]), end)
+                    (Cow::Borrowed(&rest[if self.skips_padding { start } else { 0 }..end]), end)
                 }
                 Some(Quoted::Closed { quote, end }) => match &rest[start + 1..quote] {
                     inner if inner.contains('"') => (Cow::Owned(inner.replace("\"\"", "\"")), end),
@@ -117,44 +133,4 @@ impl<'a> Iterator for Fields<'a> {
         self.rest = rest.get(end + 1..);
         Some(Ok(field))
     }
-}
-
-/// The usual delimiter that cuts the most of the first rows as it cuts the first.
-pub fn delimiter(head: &[u8]) -> u8 {
-    const ROWS: usize = 20;
-    let score = |&delimiter: &u8| {
-        let mut reader = ::csv::ReaderBuilder::new()
-            .delimiter(delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(head);
-        let widths: Vec<usize> =
-            reader.byte_records().map_while(Result::ok).take(ROWS).map(|row| row.len()).collect();
-        let first = widths.first().copied().filter(|&width| width > 1)?;
-        Some((widths.iter().filter(|&&width| width == first).count(), first))
-    };
-    // Of equals the last one wins.
-    [b'|', b'\t', b';', b','].into_iter().max_by_key(score).unwrap_or(b',')
-}
-
-/// A column without a name is named for its place, as Spark does.
-pub fn header_names(first_record: &[u8], delimiter: u8, has_names: bool) -> Result<Vec<String>> {
-    if first_record.is_empty() {
-        return Ok(Vec::new());
-    }
-    let fields =
-        Fields::of(first_record, delimiter).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let fields = fields.map_err(|problem| Error::Failed(format!("in its first row, {problem}")))?;
-    let mut names: Vec<String> = Vec::new();
-    for (index, name) in fields.iter().map(|name| name.trim()).enumerate() {
-        let name =
-            if has_names && !name.is_empty() { name.to_owned() } else { format!("_c{index}") };
-        if names.iter().any(|other| same_name(other, &name)) {
-            return Err(Error::Failed(format!(
-                "its header names `{name}` twice. Rename one, or set `source.csv.header: false` if it has no header"
-            )));
-        }
-        names.push(name);
-    }
-    Ok(names)
 }

@@ -1,21 +1,15 @@
 //! Cuts a stream of JSON or CSV into records without decoding them, so that many threads can.
 
 pub(super) mod csv;
+pub(super) mod csv_layout;
 mod json;
-
-use std::io::Read;
-use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::config::{Csv, Format};
+use super::Text;
+use crate::config;
 use crate::error::{Error, Result};
 use crate::record::{Encoding, Place};
-
-/// Read at a time, and looked at to tell the layout.
-const BLOCK_BYTES: usize = 1 << 20;
-/// Bounds what an unclosed quote or bracket can make us hold.
-const MAX_RECORD_BYTES: usize = 64 << 20;
 
 pub struct Splitter {
     input: Input,
@@ -42,7 +36,9 @@ enum Frame {
 }
 
 struct Input {
-    reader: Box<dyn Read + Send>,
+    text: Text,
+    /// Bounds what an unclosed quote or bracket can make us hold.
+    max_record: usize,
     buffer: Vec<u8>,
     /// Where the unread bytes start: in the buffer, in the stream, and by line.
     start: usize,
@@ -56,28 +52,9 @@ struct Input {
     hasher: Xxh3,
 }
 
-/// By the extension, or failing that by the first bytes.
-pub fn detect_format(path: &Path, head: &[u8]) -> Option<Format> {
-    let extension = path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
-    match (extension.as_str(), head.strip_prefix(BOM).unwrap_or(head).trim_ascii_start()) {
-        ("json" | "jsonl" | "ndjson", _) => Some(Format::Json),
-        ("csv" | "tsv" | "psv", _) => Some(Format::Csv),
-        ("parquet" | "pq", _) | (_, [b'P', b'A', b'R', b'1', ..]) => Some(Format::Parquet),
-        ("avro", _) | (_, [b'O', b'b', b'j', 1, ..]) => Some(Format::Avro),
-        ("arrow" | "arrows" | "feather" | "ipc", _) => Some(Format::Arrow),
-        (_, [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xff, 0xff, 0xff, 0xff, ..]) => {
-            Some(Format::Arrow)
-        }
-        (_, [b'{' | b'[', ..]) => Some(Format::Json),
-        _ => None,
-    }
-}
-
-const BOM: &[u8] = "\u{feff}".as_bytes();
-
 impl Splitter {
-    pub fn json(reader: Box<dyn Read + Send>) -> Result<Self> {
-        let input = Input::open(reader)?;
+    pub fn json(text: Text, source: &config::Source) -> Result<Self> {
+        let input = Input::new(text, source)?;
         let framing = if json::is_lines(input.unread(), input.ended) {
             Framing::JsonLines
         } else {
@@ -86,9 +63,11 @@ impl Splitter {
         Ok(Self { input, framing, encoding: Encoding::Json, last: (0, 0) })
     }
 
-    pub fn csv(reader: Box<dyn Read + Send>, settings: &Csv) -> Result<Self> {
-        let input = Input::open(reader)?;
-        let delimiter = settings.delimiter.unwrap_or_else(|| csv::delimiter(input.unread()));
+    pub fn csv(text: Text, source: &config::Source) -> Result<Self> {
+        let mut input = Input::new(text, source)?;
+        let csv_layout::Layout { delimiter, preamble, mut notes } =
+            csv_layout::detect(input.unread(), &source.csv);
+        input.consume(preamble);
         let mut splitter = Self {
             input,
             framing: Framing::Csv { delimiter },
@@ -96,11 +75,29 @@ impl Splitter {
             last: (0, 0),
         };
         let length = splitter.find_record()?.unwrap_or(0);
-        let header =
-            csv::header_names(&splitter.input.unread()[..length], delimiter, settings.header)?;
-        splitter.input.consume(if settings.header { length } else { 0 });
-        splitter.encoding = Encoding::Csv { delimiter, header: header.into() };
+        let (first, most) =
+            (&splitter.input.unread()[..length], source.limits.columns_with_header());
+        if csv::Fields::of(first, delimiter).is_ok_and(|mut fields| fields.nth(most).is_some()) {
+            return Err(Error::Failed(format!(
+                "it has more than {most} columns. If that is right, raise `source.limits.columns`"
+            )));
+        }
+        let header = csv_layout::header(first, delimiter, source.csv.header, &mut notes)?;
+        if source.csv.header
+            && !header.names.is_empty()
+            && header.names.iter().all(|name| super::spelling::is_number_or_date(name))
+        {
+            notes.push("its first row looks like data, and is taken for the header. If it has none, set `source.csv.header: false`".into());
+        }
+        splitter.input.consume(if source.csv.header { length } else { 0 });
+        splitter.input.text.notes.extend(notes);
+        splitter.encoding = Encoding::Csv(header.into());
         Ok(splitter)
+    }
+
+    /// What the user should know of how the file is read, since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.input.text.notes)
     }
 
     pub fn encoding(&self) -> &Encoding {
@@ -153,7 +150,9 @@ impl Splitter {
             };
             match frame {
                 Frame::Gap(length) => self.input.consume(length),
-                Frame::Record(length) => return Ok(Some(length)),
+                Frame::Record(length) => {
+                    return self.input.check_size(length).map(|()| Some(length));
+                }
                 Frame::Partial => self.input.fill()?,
             }
         }
@@ -161,10 +160,12 @@ impl Splitter {
 }
 
 impl Input {
-    fn open(reader: Box<dyn Read + Send>) -> Result<Self> {
+    fn new(text: Text, source: &config::Source) -> Result<Self> {
+        let (max_record, buffer) = (source.limits.record, Vec::new());
         let mut input = Self {
-            reader,
-            buffer: Vec::new(),
+            text,
+            max_record,
+            buffer,
             start: 0,
             offset: 0,
             line: 1,
@@ -173,20 +174,7 @@ impl Input {
             hashed: 0,
             hasher: Xxh3::new(),
         };
-        input.fill()?;
-        let problem = match input.unread() {
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, 0, ..] | [_, 0, _, 0, ..] => {
-                "it is UTF-16. Save it as UTF-8"
-            }
-            [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] | [b'P', b'K', 3, 4, ..] => {
-                "it is compressed. Unpack it first"
-            }
-            text => {
-                input.consume(if text.starts_with(BOM) { BOM.len() } else { 0 });
-                return Ok(input);
-            }
-        };
-        Err(Error::Failed(problem.into()))
+        input.fill().map(|()| input)
     }
 
     fn unread(&self) -> &[u8] {
@@ -209,17 +197,21 @@ impl Input {
         self.hasher.update(&self.buffer[..done]);
         self.buffer.drain(..done);
         (self.start, self.hashed) = (self.start - done, self.marked);
-        if self.buffer.len() > MAX_RECORD_BYTES {
-            return Err(Error::Failed(format!(
-                "the record at line {} is larger than {} MiB. Look there for a quote or bracket that is not closed",
-                self.line,
-                MAX_RECORD_BYTES >> 20
-            )));
-        }
-        let wanted = BLOCK_BYTES.max(self.buffer.len());
-        self.ended =
-            self.reader.by_ref().take(wanted as u64).read_to_end(&mut self.buffer)? < wanted;
+        self.check_size(self.buffer.len())?;
+        let wanted = self.buffer.len();
+        self.ended = self.text.read(&mut self.buffer, wanted)?;
         Ok(())
+    }
+
+    fn check_size(&self, record: usize) -> Result<()> {
+        if record <= self.max_record {
+            return Ok(());
+        }
+        Err(Error::Failed(format!(
+            "the record at line {} is larger than {}. Look there for a quote or bracket that is not closed, or raise `source.limits.record`",
+            self.line,
+            bytesize::ByteSize(self.max_record as u64)
+        )))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The batches that cross the sandbox's edge.
 
-mod verify;
+pub mod verify;
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
@@ -113,25 +113,5 @@ mod tests {
             StreamWriter::try_new_with_options(Vec::new(), sample().schema_ref(), options).unwrap();
         writer.write(&sample()).unwrap();
         assert_eq!(refusal(writer.into_inner().unwrap(), Origin::SameRows), "it is compressed");
-    }
-
-    #[test]
-    fn damaged_output_is_refused_or_valid() {
-        let good = encode(&sample()).unwrap();
-        let mut random = fastrand::Rng::with_seed(7);
-        let mut refused = 0;
-        for _ in 0..5000 {
-            let mut damaged = good.clone();
-            (0..random.usize(1..4))
-                .for_each(|_| damaged[random.usize(..good.len())] = random.u8(..));
-            match decode(damaged, 9) {
-                Ok(rows) => rows
-                    .columns()
-                    .iter()
-                    .for_each(|column| column.to_data().validate_full().unwrap()),
-                Err(_) => refused += 1,
-            }
-        }
-        assert!(refused > 1000, "{refused}");
     }
 }

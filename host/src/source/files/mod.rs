@@ -8,7 +8,7 @@ mod reader;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use identity::Acquaintance;
 use listing::{Found, Listing, Stamp};
 use manifest::{Entry, Manifest};
@@ -42,6 +42,8 @@ pub struct Files {
     settling: AHashMap<String, (Stamp, Instant)>,
     /// By the name that the user knows.
     failures: BTreeMap<String, String>,
+    /// Each is given once, though a file is read again when a batch starts again.
+    notes: AHashSet<String>,
     bytes_read: u64,
     bytes_queued: u64,
 }
@@ -66,6 +68,7 @@ impl Files {
             passed_over: AHashMap::new(),
             settling: AHashMap::new(),
             failures: BTreeMap::new(),
+            notes: AHashSet::new(),
             bytes_read: 0,
             bytes_queued: 0,
         })
@@ -179,6 +182,12 @@ impl Files {
     /// Adds the file's next records to `chunk`, and notes how far it is read. True if it has more.
     fn read(&mut self, file: &mut OpenFile, chunk: &mut Option<Chunk>, room: Room) -> bool {
         let outcome = file.read(chunk, room);
+        for note in file.take_notes() {
+            let note = format!("{}: {note}", self.listing.name(&file.found));
+            if self.notes.insert(note.clone()) {
+                tracing::warn!("{note}");
+            }
+        }
         let is_finished = matches!(outcome, Ok(false));
         match file.position() {
             // It is not recorded, as its records may be on their way.
@@ -241,6 +250,7 @@ impl Source for Files {
 
     fn committed(&mut self) {
         self.manifest.committed();
+        self.notes.clear();
     }
 
     fn failures(&self) -> Vec<String> {

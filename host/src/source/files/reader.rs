@@ -8,7 +8,7 @@ use super::identity;
 use super::listing::{Found, Stamp};
 use super::manifest::Entry;
 use crate::config::{self, Format};
-use crate::decode::{Splitter, TypedFile, detect_format};
+use crate::decode::{Splitter, Text, TypedFile, binary_format, text_format};
 use crate::error::{Error, Result};
 use crate::record::{Body, Chunk, Place, Position};
 use crate::source::Room;
@@ -48,17 +48,21 @@ impl OpenFile {
         file.rewind()?;
         file.by_ref().take(64).read_to_end(&mut head)?;
         file.rewind()?;
-        let text = |file: File| Box::new(file.take(stamp.size));
-        let mut content = match settings.format.or_else(|| detect_format(&found.path, &head)) {
+        let skip = position as usize;
+        let mut content = match settings.format.or_else(|| binary_format(&found.path, &head)) {
             _ if stamp.size == 0 => Content::Empty,
-            Some(Format::Json) => Content::Text(Splitter::json(text(file))?.into()),
-            Some(Format::Csv) => Content::Text(Splitter::csv(text(file), &settings.csv)?.into()),
-            Some(Format::Parquet) => Content::Typed(TypedFile::parquet(file, position as usize)?),
-            Some(Format::Arrow) => Content::Typed(TypedFile::arrow(file, position as usize)?),
-            Some(Format::Avro) => Content::Typed(TypedFile::avro(file, position as usize)?),
-            Some(Format::Raw) | None => {
-                let problem = "its format is unknown. Set `source.format` (or --format), or leave it out with a glob";
-                return Err(Error::Failed(problem.into()));
+            Some(Format::Parquet) => {
+                Content::Typed(TypedFile::parquet(file, skip, Some(&settings.limits))?)
+            }
+            Some(Format::Arrow) => Content::Typed(TypedFile::arrow(file, skip)?),
+            Some(Format::Avro) => Content::Typed(TypedFile::avro(file, skip)?),
+            format => {
+                let text = Text::open(Box::new(file.take(stamp.size)), stamp.size, settings)?;
+                Content::Text(Box::new(match format.or_else(|| text_format(&found.path, text.head())) {
+                    Some(Format::Csv) => Splitter::csv(text, settings)?,
+                    Some(_) => Splitter::json(text, settings)?,
+                    None => return Err(Error::Failed("its format is unknown. Set `source.format` (or --format), or leave it out with a glob".into())),
+                }))
             }
         };
         // From the start, because only that tells the lines, the header and the nesting there. What
@@ -77,6 +81,11 @@ impl OpenFile {
         Entry::new(self.found.stamp, digest.clone(), (!is_finished).then_some(self.position))
     }
 
+    pub fn take_notes(&mut self) -> Vec<String> {
+        let Content::Text(splitter) = &mut self.content else { return Vec::new() };
+        splitter.take_notes()
+    }
+
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -86,7 +95,7 @@ impl OpenFile {
             Content::Typed(TypedFile { row_count: Some(rows), .. }) => {
                 self.found.stamp.size / (*rows).max(1) * self.position
             }
-            Content::Text(_) => self.position,
+            Content::Text(_) => self.position.min(self.found.stamp.size),
             _ => 0,
         }
     }

@@ -1,6 +1,7 @@
 //! A test plugin, compiled once, whose config picks what it does.
 
 use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use alluvium_sdk::arrow_array::{BinaryArray, BooleanArray, StringArray, UInt64Array};
 use alluvium_sdk::{Batch, Level, Plugin, Result, export, log};
@@ -40,6 +41,12 @@ enum Act {
     Unsigned,
     Fail,
     Panic,
+    PanicOn {
+        column: String,
+        suffix: String,
+    },
+    /// Fails on each call but an instance's first.
+    WearOut,
     Spin,
     Recurse,
     Allocate {
@@ -91,6 +98,14 @@ fn act(act: &Act, batch: Batch) -> Result<Batch> {
             (1..=100).for_each(|line| log(Level::Info, format!("line {line}")));
             assert_eq!(rows, 0, "expected no rows");
             Ok(batch)
+        }
+        Act::PanicOn { column, suffix } => {
+            assert!(!ends_with(column, suffix)?.contains(&true), "a bad row");
+            Ok(batch)
+        }
+        Act::WearOut => {
+            static IS_WORN: AtomicBool = AtomicBool::new(false);
+            if IS_WORN.swap(true, Ordering::Relaxed) { Err("worn out".into()) } else { Ok(batch) }
         }
         Act::Spin => loop {
             black_box(rows);

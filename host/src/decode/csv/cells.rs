@@ -1,0 +1,195 @@
+//! One CSV field into its column: as it is if it fits, else in the spelling that it stands for.
+
+use std::collections::BTreeMap;
+
+use arrow::datatypes::DataType;
+
+use crate::config;
+use crate::decode::infer::Token;
+use crate::decode::shape::{self, Shape};
+use crate::decode::spelling::{self, Evidence, Kind, Reading, Ways};
+use crate::decode::tree::{Node, Pass, Refusal, Values};
+use crate::decode::{Doubt, SourceSchema};
+use crate::record::CsvHeader;
+
+pub struct Cells<'a> {
+    header: &'a CsvHeader,
+    settings: &'a config::Csv,
+    /// For each column of the header.
+    evidence: Vec<Evidence>,
+    /// A file has one decimal mark, so a column that does not show it goes by the others.
+    decimal_marks: Ways<bool>,
+    pub findings: Findings,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    /// A value was met whose meaning may depend on the others.
+    pub needs_evidence: bool,
+    /// The columns that had null words before they had a type.
+    with_null_words: Vec<String>,
+    /// The first of each column, by name.
+    doubts: BTreeMap<String, Doubt>,
+}
+
+impl<'a> Cells<'a> {
+    pub fn new(schema: &SourceSchema, header: &'a CsvHeader, settings: &'a config::Csv) -> Self {
+        let evidence: Vec<Evidence> =
+            header.names.iter().map(|name| schema.evidence(name)).collect();
+        let decimal_marks =
+            Ways(evidence.iter().any(|of| of.numbers.0), evidence.iter().any(|of| of.numbers.1));
+        Self { header, settings, evidence, decimal_marks, findings: Findings::default() }
+    }
+
+    pub fn write(
+        &mut self,
+        node: &mut Node,
+        column: usize,
+        written: &str,
+        pass: &mut Pass,
+    ) -> Result<(), Refusal> {
+        let data_type = match &node.values {
+            Values::Unknown(_) => DataType::Null,
+            Values::Scalar(builder)
+                if !matches!(builder.data_type(), DataType::Utf8 | DataType::Binary) =>
+            {
+                builder.data_type().clone()
+            }
+            _ => return node.push(Token::CsvField(written), pass),
+        };
+        if !self.may_mean_otherwise(&data_type, column, written)
+            && node.push_if_it_fits(Token::CsvField(written))
+        {
+            return Ok(());
+        }
+        let text = written.trim();
+        let respelled = match spelling::read(text, self.settings) {
+            Reading::NullWord => return self.write_null_word(node, column, written, pass),
+            Reading::AsWritten => match text.to_ascii_lowercase().as_str() {
+                "inf" | "infinity" if data_type.is_numeric() => {
+                    return node.push(Token::JsonNumber("Infinity"), pass);
+                }
+                "-inf" | "-infinity" if data_type.is_numeric() => {
+                    return node.push(Token::JsonNumber("-Infinity"), pass);
+                }
+                // Under another decimal mark, this is no number.
+                _ if self.settings.decimal == Some(',')
+                    && text.contains('.')
+                    && alluvium_values::Number::parse(text).is_some() =>
+                {
+                    return node
+                        .change(Shape::Scalar(DataType::Utf8), DataType::Utf8, Some(text), pass)
+                        .and_then(|()| node.push(Token::CsvField(written), pass));
+                }
+                _ => text.to_owned(),
+            },
+            Reading::Certain(respelled) => respelled,
+            Reading::Depends(kind, ways) => self.choose(kind, ways, column, text, pass),
+        };
+        let stays_text =
+            data_type.is_null() && Token::CsvField(&respelled).own_type() == Some(DataType::Utf8);
+        node.push(Token::CsvField(if stays_text { written } else { &respelled }), pass)
+    }
+
+    /// Whether a value must be looked at even if it fits as programs read it.
+    fn may_mean_otherwise(&self, data_type: &DataType, column: usize, text: &str) -> bool {
+        if data_type.is_temporal() {
+            return self.settings.date_format.is_some();
+        }
+        let has_commas = self.evidence[column].numbers.1 || self.decimal_marks.1;
+        let has_three_decimals = matches!(text.as_bytes(), [.., b'.', _, _, _]);
+        match self.settings.decimal {
+            Some(mark) => mark == ',',
+            // Semicolons are what spreadsheets use where the comma is the decimal mark.
+            None => has_three_decimals && (has_commas || self.header.delimiter == b';'),
+        }
+    }
+
+    fn choose(
+        &mut self,
+        kind: Kind,
+        ways: Ways<Option<String>>,
+        column: usize,
+        text: &str,
+        pass: &Pass,
+    ) -> String {
+        let (name, own) = (&self.header.names[column], self.evidence[column].seen(kind));
+        let seen = if kind == Kind::Number && own == Ways(false, false) {
+            self.decimal_marks
+        } else {
+            own
+        };
+        let is_usual = ways.0.as_deref() == Some(text) && !seen.1 && self.header.delimiter != b';';
+        if is_usual || ways.0.as_deref() == Some(text) && ways.1.is_none() {
+            return text.to_owned();
+        }
+        self.findings.needs_evidence = true;
+        ways.settle(seen).unwrap_or_else(|Ways(first, second)| {
+            let advice = match kind {
+                Kind::Number => "`source.csv.decimal` to \".\" or \",\"".to_owned(),
+                Kind::Date => format!("`source.csv.date_format`, as in \"%d{0}%m{0}%Y\" or \"%m{0}%d{0}%Y\"", if text.contains('/') { '/' } else { '-' }),
+            };
+            let evidence = if seen == Ways(true, true) { "the column has values of both kinds" } else { "no value in the column settles it" };
+            let question = format!("{text:?} in column `{name}` may be {first} or {second}, and {evidence}. Set {advice}, or declare the column as string");
+            self.findings.doubts.entry(name.clone()).or_insert(Doubt { column: name.clone(), record: pass.record(), question: Some(question) });
+            first
+        })
+    }
+
+    fn write_null_word(
+        &mut self,
+        node: &mut Node,
+        column: usize,
+        written: &str,
+        pass: &mut Pass,
+    ) -> Result<(), Refusal> {
+        let name = &self.header.names[column];
+        match (&node.values, self.evidence[column].is_text) {
+            (Values::Scalar(builder), _)
+                if builder.data_type().is_floating()
+                    && written.trim().eq_ignore_ascii_case("nan") =>
+            {
+                return node.push(Token::JsonNumber("NaN"), pass);
+            }
+            (Values::Unknown(_), Some(true)) => return node.push(Token::CsvField(written), pass),
+            (Values::Unknown(_), is_text) => {
+                self.findings.needs_evidence = true;
+                if !self.findings.with_null_words.contains(name) {
+                    self.findings.with_null_words.push(name.clone());
+                }
+                if is_text.is_none() {
+                    self.findings.doubts.entry(name.clone()).or_insert(Doubt {
+                        column: name.clone(),
+                        record: pass.record(),
+                        question: None,
+                    });
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Findings {
+    /// NaN counts too: it is a value in a column of floats.
+    pub fn holds_null_words_that_are_text(&self, schema: &SourceSchema) -> bool {
+        let data_types = self
+            .with_null_words
+            .iter()
+            .filter_map(|name| shape::find(&schema.columns, name))
+            .map(|column| column.data_type());
+        data_types
+            .into_iter()
+            .any(|data_type| data_type == DataType::Utf8 || data_type.is_floating())
+    }
+
+    /// In a column that has turned out to be text, nothing is in doubt.
+    pub fn into_doubt(self, schema: &SourceSchema) -> Option<Doubt> {
+        let is_open = |doubt: &Doubt| {
+            shape::find(&schema.columns, &doubt.column)
+                .is_some_and(|column| column.data_type() != DataType::Utf8)
+        };
+        self.doubts.into_values().filter(is_open).min_by_key(|doubt| doubt.record)
+    }
+}

@@ -1,0 +1,202 @@
+//! CSV records into columns.
+
+mod cells;
+
+use std::borrow::Cow;
+
+use arrow::datatypes::DataType;
+use cells::{Cells, Findings};
+
+use super::shape::{Rule, Shape};
+use super::spelling::{self, Evidence, Reading};
+use super::split::csv::Fields;
+use super::split::csv_layout;
+use super::tree::{self, Refusal};
+use super::{Listing, Parsed, SourceSchema, Task};
+use crate::config;
+use crate::error::Result;
+use crate::record::{CsvHeader, Records};
+
+/// How many values tell whether a text column is meant to be of numbers or dates.
+const SAMPLE: usize = 100;
+
+struct File<'a> {
+    records: &'a Records,
+    header: &'a CsvHeader,
+    settings: &'a config::Csv,
+}
+
+pub fn decode(
+    task: &Task,
+    records: &Records,
+    header: &CsvHeader,
+    settings: &config::Csv,
+) -> Result<Parsed> {
+    // A reject that is tried again may have been cut with a delimiter that was since corrected.
+    let header =
+        match settings.delimiter.filter(|&wanted| settings.header && wanted != header.delimiter) {
+            Some(wanted) => Cow::Owned(csv_layout::header(
+                header.names.join(&char::from(header.delimiter).to_string()).as_bytes(),
+                wanted,
+                true,
+                &mut Vec::new(),
+            )?),
+            None => Cow::Borrowed(header),
+        };
+    let file = File { records, header: &header, settings };
+    let (mut parsed, mut findings) = file.build(task)?;
+    // Clean files end here. Otherwise the columns say how their values are meant, for a second pass.
+    if findings.needs_evidence {
+        let mut schema = task.schema.clone();
+        learn(&mut schema, records, &header, settings);
+        (parsed, findings) = file.build(&Task { schema: &schema, ..*task })?;
+        if findings.holds_null_words_that_are_text(&parsed.schema) {
+            let (first, schema) = (parsed.drifts, parsed.schema);
+            (parsed, findings) = file.build(&Task { schema: &schema, ..*task })?;
+            parsed.drifts = first;
+        }
+    }
+    parsed.doubt = findings.into_doubt(&parsed.schema);
+    parsed.notes = file.stray_values(&parsed.schema);
+    let listed: ahash::AHashSet<String> =
+        header.names.iter().map(|name| name.to_lowercase()).collect();
+    let absent = parsed
+        .schema
+        .columns
+        .iter()
+        .map(|column| &column.name)
+        .filter(|name| !listed.contains(&name.to_lowercase()));
+    let records = (0..).take(records.iter().len()).collect();
+    parsed.listings =
+        vec![Listing { absent: absent.cloned().collect(), listed: header.names.clone(), records }];
+    Ok(parsed)
+}
+
+/// Adds what these records show of how their columns are written.
+pub fn learn(
+    schema: &mut SourceSchema,
+    records: &Records,
+    header: &CsvHeader,
+    settings: &config::Csv,
+) {
+    let file = File { records, header, settings };
+    let mut columns: Vec<Evidence> =
+        header.names.iter().map(|name| schema.evidence(name)).collect();
+    for fields in records.iter().filter_map(|record| file.fields(record).ok()) {
+        // A column of text has no numbers to tell anything by.
+        for (evidence, text) in columns
+            .iter_mut()
+            .zip(&fields)
+            .filter(|(evidence, text)| evidence.is_text != Some(true) && !file.is_null(text))
+        {
+            evidence.learn(text.trim(), settings);
+        }
+    }
+    header
+        .names
+        .iter()
+        .zip(columns)
+        .for_each(|(name, evidence)| schema.set_evidence(name, evidence));
+}
+
+impl<'a> File<'a> {
+    fn build(&self, task: &Task) -> Result<(Parsed, Findings)> {
+        let mut cells = Cells::new(task.schema, self.header, self.settings);
+        let mut expected: Vec<usize> = (0..self.header.names.len()).collect();
+        let parsed = tree::build(
+            task,
+            self.records,
+            task.limits.columns_with_header(),
+            |root, row, record, pass| {
+                let fields = self.fields(record).map_err(Refusal::malformed)?;
+                for (column, ((text, name), index)) in
+                    fields.iter().zip(&self.header.names).zip(&mut expected).enumerate()
+                {
+                    if column < self.header.required || !text.trim().is_empty() {
+                        *index = root.find(name, *index, "", pass)?;
+                        if !self.is_null(text) {
+                            root.nodes[*index].resize(row);
+                            cells.write(&mut root.nodes[*index], column, text, pass)?;
+                        }
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        Ok((parsed, cells.findings))
+    }
+
+    /// Empty fields past the last named column count for nothing: spreadsheets add and omit them.
+    fn fields(&self, record: &'a [u8]) -> Result<Vec<Cow<'a, str>>, String> {
+        let CsvHeader { delimiter, names, required, is_padded } = self.header;
+        let mut fields = Vec::with_capacity(names.len());
+        for field in Fields::of(record, *delimiter)?.skipping_padding(*is_padded) {
+            fields.push(field?);
+        }
+        if fields.len() < *required
+            || fields.iter().skip(names.len()).any(|extra| !extra.trim().is_empty())
+        {
+            return Err(format!(
+                "the row has {} fields, but the file has {required} columns",
+                fields.len()
+            ));
+        }
+        Ok(fields)
+    }
+
+    fn is_null(&self, text: &str) -> bool {
+        text.is_empty() || self.settings.nulls.iter().any(|null| null == text)
+    }
+
+    /// A total, a unit or a typing mistake makes a new column text. That loses nothing, but is
+    /// seldom meant.
+    fn stray_values(&self, schema: &SourceSchema) -> Vec<(u32, String)> {
+        let new_texts = schema.columns.iter().filter(|column| {
+            column.rule == Rule::Open && column.shape == Shape::Scalar(DataType::Utf8)
+        });
+        let new_texts: ahash::AHashSet<String> =
+            new_texts.map(|column| column.name.to_lowercase()).collect();
+        if new_texts.is_empty() {
+            return Vec::new();
+        }
+        let rows = || {
+            (0..)
+                .zip(self.records.iter())
+                .filter_map(|(record, bytes)| Some((record, self.fields(bytes).ok()?)))
+        };
+        let sample: Vec<_> = rows().take(SAMPLE).collect();
+        let is_value = |text: &str| {
+            !self.is_null(text) && spelling::read(text.trim(), self.settings) != Reading::NullWord
+        };
+        let is_quantity = |text: &str| {
+            spelling::is_number_or_date(
+                text.trim_matches(|c: char| "$€£¥%".contains(c) || c.is_whitespace()),
+            )
+        };
+        let stray = |(column, name): (usize, &String)| {
+            let values = sample
+                .iter()
+                .filter_map(|(_, fields)| fields.get(column))
+                .filter(|text| is_value(text));
+            let (quantities, others): (Vec<_>, Vec<_>) = values.partition(|text| is_quantity(text));
+            let is_stray = |text: &str| is_value(text) && !spelling::is_number_or_date(text);
+            let mut suspects = rows().take_while(|_| quantities.len() > others.len());
+            let (record, fields) = suspects
+                .find(|(_, fields)| fields.get(column).is_some_and(|text| is_stray(text)))?;
+            let value: String = fields[column].chars().take(40).collect();
+            Some((
+                record,
+                format!(
+                    "column `{name}` looks like numbers or dates, but is text unless it is declared in `source.types`: it has {value:?}"
+                ),
+            ))
+        };
+        self.header
+            .names
+            .iter()
+            .enumerate()
+            .filter(|(_, name)| new_texts.contains(&name.to_lowercase()))
+            .filter_map(stray)
+            .collect()
+    }
+}
