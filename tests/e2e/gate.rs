@@ -484,3 +484,15 @@ fn a_field_can_be_added_to_a_struct() {
         json!([{"a": 2, "b": {"7": 8}}])
     );
 }
+
+#[test]
+fn a_break_is_traced_to_its_record_even_if_its_batch_starts_again() {
+    let project = Project::new(&[]);
+    project.feed("1.csv", "id,amount\n1,10\n");
+    // The decimal comma teaches something about the source, so the batch is read a second time.
+    project.write("in/2.csv", "id;amount;rate\n2;20;0,5\n3;oops;1\n");
+    project.run(&["run"]).exits(3).says("first at in/2.csv line 3: \"oops\"");
+    project.configure(&["schema: { on_break: reject }"]);
+    project.ingest();
+    assert_eq!(project.column(AMOUNTS), json!([10, 20]));
+}

@@ -139,6 +139,84 @@ fn the_whole_column_settles_the_order_of_dates_and_the_dataset_remembers_it() {
 }
 
 #[test]
+fn a_decimal_mark_is_not_taken_from_text_or_from_files_with_another_delimiter() {
+    for (content, row) in [
+        ("n,w\n\"1,5\",1.250\nhello,2.125\n", json!({"n": "1,5", "w": 1.25})),
+        ("n,w\n612.345.678,1.250\n4155551234,2.125\n", json!({"n": "612.345.678", "w": 1.25})),
+        ("n,w\n1.234.567,\"1,5\"\n\"2,5\",2.125\n", json!({"n": 1_234_567.0, "w": 1.5})),
+        ("n;w\n1,5;1.250\n2;2.125\n", json!({"n": 1.5, "w": 1250})),
+    ] {
+        let (project, ran) = load("a.csv", content, &[]);
+        ran.exits(0);
+        assert_eq!(project.rows("SELECT * FROM t ORDER BY w LIMIT 1"), json!([row]), "{content}");
+    }
+    for content in ["n,w\n\"1,5\",1.250\n", "n,w\n12.345.678,\"1,000\"\n", "n;w\n1.5;1,250\n"] {
+        load("a.csv", content, &[]).1.exits(2).says("in column `w` may be");
+    }
+    let project = Project::new(&[]);
+    project.feed("a.csv", "id;w\n1;1,5\n");
+    project.feed("b.csv", "id,w\n2,1.250\n");
+    assert_eq!(project.column("SELECT w FROM t ORDER BY id"), json!([1.5, 1.25]));
+}
+
+#[test]
+fn dates_of_both_orders_stop_the_run_until_a_format_says_which_to_reject() {
+    let content = "day\n25/12/2024\n12/26/2024\n";
+    let (project, ran) = load("a.csv", content, &[]);
+    ran.exits(2).says("dates that start with the day and dates that start with the month");
+    project.run(&["load", "a.csv", "t", "--csv", "date_format=%d/%m/%Y"]).says("1 rejected");
+    assert_eq!(project.column("SELECT day FROM t"), json!(["2024-12-25"]));
+
+    let (project, ran) =
+        load("a.csv", "day,n\n20240131,1234111\n", &["--csv", "date_format=%Y%m%d"]);
+    ran.exits(0);
+    assert_eq!(project.rows("SELECT * FROM t"), json!([{"day": "2024-01-31", "n": 1_234_111}]));
+}
+
+#[test]
+fn the_header_and_the_delimiter_are_found_or_asked_for() {
+    let skipped = "is skipped";
+    for (content, note, row) in [
+        (
+            "name;price, net\nA;1,5\n",
+            "though ',' fits too",
+            json!({"name": "A", "price, net": 1.5}),
+        ),
+        ("a, b, c\tcity\nx, y, z\tRome\n", "", json!({"a, b, c": "x, y, z", "city": "Rome"})),
+        ("Staff\nname;city\nann;Rome\n", skipped, json!({"name": "ann", "city": "Rome"})),
+        ("GDP\nland,2022,2023\nDE,1,2\n", skipped, json!({"land": "DE", "2022": 1, "2023": 2})),
+        (
+            "Report:,Sales,Q1\n\na,b,c,d\n1,2,3,4\n",
+            skipped,
+            json!({"a": 1, "b": 2, "c": 3, "d": 4}),
+        ),
+        ("Account,12345\n\nid,sum\n1,5\n", skipped, json!({"id": 1, "sum": 5})),
+        ("# by x, v1\nid,sum\n1,5\n", skipped, json!({"id": 1, "sum": 5})),
+        ("id,sum\n\n1,5\n", "", json!({"id": 1, "sum": 5})),
+    ] {
+        let (project, ran) = load("a.csv", content, &[]);
+        ran.exits(0).says(note);
+        assert_eq!(project.rows("SELECT * FROM t"), json!([row]), "{content}");
+    }
+    load("a.csv", "x,y\nr1,a,b\nr2,c,d\n", &[]).1.exits(1).says("`source.csv.skip_rows`");
+    for end in ["\n", "\r\n", "\r"] {
+        let (project, ran) = load("a.csv", ["Staff", "name,city", "ann,Rome"].join(end), &[]);
+        ran.exits(1).says("`source.csv.skip_rows`");
+        project.run(&["load", "a.csv", "t", "--csv", "skip_rows=1"]).exits(0);
+        assert_eq!(project.rows("SELECT * FROM t"), json!([{"name": "ann", "city": "Rome"}]));
+    }
+}
+
+#[test]
+fn utf16_without_a_mark_may_start_with_any_letter() {
+    for bytes_of in [u16::to_le_bytes, u16::to_be_bytes] {
+        let (project, ran) = load("a.csv", utf16("名前,年\n太郎,1\n", bytes_of), &[]);
+        ran.exits(0);
+        assert_eq!(project.rows("SELECT * FROM t"), json!([{"名前": "太郎", "年": 1}]));
+    }
+}
+
+#[test]
 fn settings_settle_what_the_values_do_not() {
     let content = "Title\nn;at\n1.234;01/02/24 9:05\n";
     let flags = ["--csv", "skip_rows=1", "--csv", "date_format=%d/%m/%y"];
@@ -186,6 +264,7 @@ fn a_stray_value_that_makes_a_column_text_is_pointed_out() {
         "warning: t: column `id` looks like numbers or dates, but is text unless it is declared in `source.types`: it has \"Total\", first in a.csv line 4\n"
     );
     assert_eq!(project.column("SELECT zip FROM t ORDER BY id"), json!(["01234", "12345", null]));
+    load("a.csv", "order_date\n45322\n", &[]).1.exits(0).says("If they are a spreadsheet's dates");
 }
 
 #[test]

@@ -84,8 +84,11 @@ pub fn open(mut file: File) -> Result<Reader<BufReader<File>>> {
     file.seek(SeekFrom::End(-16))
         .and_then(|_| file.read_exact(&mut tail))
         .and_then(|()| file.rewind())?;
-    let reader =
-        ReaderBuilder::new().with_batch_size(FILE_SLICE_ROWS).build(BufReader::new(file))?;
+    let reader = ReaderBuilder::new().with_batch_size(FILE_SLICE_ROWS).build(BufReader::new(file));
+    let reader = reader.map_err(|error| {
+        let detail: String = error.to_string().chars().take(100).collect();
+        Error::Failed(format!("its Avro header cannot be read. Recursive records and names beyond ASCII are not supported; if it has neither, it is damaged ({detail})"))
+    })?;
     if reader.avro_header().sync() != tail {
         return Err(Error::Failed(
             "it does not end with its Avro sync marker, so it looks cut short".into(),

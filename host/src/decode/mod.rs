@@ -69,6 +69,8 @@ pub struct Decoded {
 /// A value whose meaning the chunk does not settle.
 pub struct Doubt {
     pub column: String,
+    /// Under which the source schema keeps how the column is written.
+    pub key: String,
     pub record: u32,
     /// What to ask if no other record settles it. None for a word such as NA, which is then text.
     pub question: Option<String>,
@@ -157,6 +159,11 @@ impl Decoder {
         remembered
     }
 
+    /// The schema to start a batch again with, after a chunk has turned `old` into `new`.
+    pub fn restart(&self, old: &SourceSchema, new: SourceSchema) -> SourceSchema {
+        self.resume(new.without_drifts_from(old))
+    }
+
     /// Whether the chunk tells more of the column in doubt. If so, that is added to `schema`.
     pub fn learn_about(&self, doubt: &Doubt, chunk: &Chunk, schema: &mut SourceSchema) -> bool {
         let Body::Encoded { encoding: Encoding::Csv(header), records } = &chunk.body else {
@@ -165,9 +172,9 @@ impl Decoder {
         let before = schema.clone();
         csv::learn(schema, records, header, &self.csv);
         let marks = |schema: &SourceSchema| {
-            header.names.iter().map(|name| schema.evidence(name).numbers).collect::<Vec<_>>()
+            csv::evidence(schema, header).iter().map(|of| of.numbers).collect::<Vec<_>>()
         };
-        schema.evidence(&doubt.column) != before.evidence(&doubt.column)
+        schema.evidence(&doubt.key) != before.evidence(&doubt.key)
             || marks(schema) != marks(&before)
     }
 
@@ -179,7 +186,7 @@ impl Decoder {
             match decoded.doubt {
                 None => return Ok(decoded.batch),
                 Some(Doubt { question: Some(question), .. }) => return Err(Error::Usage(question)),
-                Some(Doubt { column, .. }) => schema.take_for_text(&column),
+                Some(Doubt { key, .. }) => schema.take_for_text(&key),
             }
         }
     }

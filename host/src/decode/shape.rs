@@ -12,7 +12,7 @@ use super::spelling::Evidence;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SourceSchema {
     pub(super) columns: Vec<Column>,
-    /// How CSV columns are written, by lower-case name. Empty unless that was ever in question.
+    /// How CSV columns are written, by [`key`](super::spelling::key). Empty unless that was in question.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     spellings: BTreeMap<String, Evidence>,
 }
@@ -66,18 +66,42 @@ impl SourceSchema {
             || self.columns.iter().zip(&next.columns).any(|(old, new)| old.is_outdated_by(new))
     }
 
+    /// Without the changes to committed types. Those must show again, at the record that made them.
+    pub(super) fn without_drifts_from(mut self, old: &Self) -> Self {
+        fn restore(new: &mut Column, old: Option<&Column>) {
+            match (&mut new.shape, old.map(|old| &old.shape)) {
+                (Shape::Struct(new), Some(Shape::Struct(old))) => {
+                    new.iter_mut()
+                        .enumerate()
+                        .for_each(|(index, new)| restore(new, old.get(index)));
+                }
+                (Shape::List(new), Some(Shape::List(old)))
+                | (Shape::Map(_, new), Some(Shape::Map(_, old))) => restore(new, Some(old)),
+                (shape, old) if new.rule == Rule::Settled => {
+                    *shape = old.cloned().unwrap_or(Shape::Unknown)
+                }
+                _ => {}
+            }
+        }
+        self.columns
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, new)| restore(new, old.columns.get(index)));
+        self
+    }
+
     /// For a column that has only words such as NA.
-    pub fn take_for_text(&mut self, column: &str) {
-        self.set_evidence(column, Evidence { is_text: Some(true), ..self.evidence(column) });
+    pub fn take_for_text(&mut self, key: &str) {
+        self.set_evidence(key, Evidence { is_text: Some(true), ..self.evidence(key) });
     }
 
-    pub(super) fn evidence(&self, column: &str) -> Evidence {
-        self.spellings.get(&column.to_lowercase()).copied().unwrap_or_default()
+    pub(super) fn evidence(&self, key: &str) -> Evidence {
+        self.spellings.get(key).copied().unwrap_or_default()
     }
 
-    pub(super) fn set_evidence(&mut self, column: &str, evidence: Evidence) {
+    pub(super) fn set_evidence(&mut self, key: &str, evidence: Evidence) {
         if evidence != Evidence::default() {
-            self.spellings.insert(column.to_lowercase(), evidence);
+            self.spellings.insert(key.to_owned(), evidence);
         }
     }
 

@@ -46,7 +46,7 @@ impl Text {
             }
             _ => Ok((magic, bytes)),
         }?;
-        let (encoding, mark) = match (Encoding::for_bom(&magic), &magic[..]) {
+        let (encoding, mark) = match (Encoding::for_bom(&magic), &magic[..magic.len().min(4)]) {
             (_, [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff]) => {
                 return Err(Error::Failed("it is UTF-32. Save it as UTF-8".into()));
             }
@@ -71,7 +71,7 @@ impl Text {
             _ if source.csv.encoding.is_some() => (source.csv.encoding, 0),
             (_, [1..=0x7f, 0, _, 0]) => (Some(UTF_16LE), 0),
             (_, [0, 1..=0x7f, 0, _]) => (Some(UTF_16BE), 0),
-            _ => (None, 0),
+            _ => (utf16_by_separators(&magic), 0),
         };
         bytes.read_exact(&mut [0; 3][..mark])?;
         let mut text = Self {
@@ -168,10 +168,27 @@ impl Charset {
     }
 }
 
+/// For UTF-16 that starts with a letter beyond ASCII.
+fn utf16_by_separators(head: &[u8]) -> Option<&'static Encoding> {
+    let (units, _) = head.as_chunks::<2>();
+    let count = |zero: usize| {
+        units
+            .iter()
+            .filter(|unit| unit[zero] == 0 && b",;\t|\r\n".contains(&unit[1 - zero]))
+            .count()
+    };
+    match (count(1), count(0)) {
+        _ if units.contains(&[0, 0]) => None,
+        (little, big) if little > big.max(1) => Some(UTF_16LE),
+        (_, 2..) => Some(UTF_16BE),
+        _ => None,
+    }
+}
+
 /// The first bytes, and a reader that still has them.
 fn peek(mut bytes: Bytes) -> Result<(Vec<u8>, Bytes)> {
     let mut magic = Vec::new();
-    bytes.by_ref().take(4).read_to_end(&mut magic).map_err(damaged)?;
+    bytes.by_ref().take(1024).read_to_end(&mut magic).map_err(damaged)?;
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(bytes))))
 }
 

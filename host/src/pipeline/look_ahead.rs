@@ -24,7 +24,7 @@ impl Unsettled {
         match &self.doubt.question {
             Some(question) => Err(Error::Usage(format!("{}: {question}", self.position))),
             None => {
-                self.schema.take_for_text(&self.doubt.column);
+                self.schema.take_for_text(&self.doubt.key);
                 Ok(self.schema)
             }
         }

@@ -94,7 +94,7 @@ impl Stages {
         loop {
             let mut decoded = self.decoder.decode(chunk, &plan.source, &pinned)?;
             if plan.source.is_outdated_by(&decoded.schema) {
-                return Ok(Processed::Outdated(decoded.schema));
+                return Ok(Processed::Outdated(self.decoder.restart(&plan.source, decoded.schema)));
             }
             if let Some(doubt) = decoded.doubt.take() {
                 let position = chunk.positions[doubt.record as usize].to_string();

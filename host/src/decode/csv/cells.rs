@@ -17,7 +17,7 @@ pub struct Cells<'a> {
     settings: &'a config::Csv,
     /// For each column of the header.
     evidence: Vec<Evidence>,
-    /// A file has one decimal mark, so a column that does not show it goes by the others.
+    /// What any of the columns has shown.
     decimal_marks: Ways<bool>,
     pub findings: Findings,
 }
@@ -34,8 +34,7 @@ pub struct Findings {
 
 impl<'a> Cells<'a> {
     pub fn new(schema: &SourceSchema, header: &'a CsvHeader, settings: &'a config::Csv) -> Self {
-        let evidence: Vec<Evidence> =
-            header.names.iter().map(|name| schema.evidence(name)).collect();
+        let evidence = super::evidence(schema, header);
         let decimal_marks =
             Ways(evidence.iter().any(|of| of.numbers.0), evidence.iter().any(|of| of.numbers.1));
         Self { header, settings, evidence, decimal_marks, findings: Findings::default() }
@@ -57,7 +56,7 @@ impl<'a> Cells<'a> {
             }
             _ => return node.push(Token::CsvField(written), pass),
         };
-        if !self.may_mean_otherwise(&data_type, column, written)
+        if !self.may_mean_otherwise(&data_type, written)
             && node.push_if_it_fits(Token::CsvField(written))
         {
             return Ok(());
@@ -84,7 +83,10 @@ impl<'a> Cells<'a> {
                 _ => text.to_owned(),
             },
             Reading::Certain(respelled) => respelled,
-            Reading::Depends(kind, ways) => self.choose(kind, ways, column, text, pass),
+            Reading::Depends(kind, ways) => match kind {
+                Kind::Number => self.choose_number(ways, column, text, pass),
+                Kind::Date => self.choose_date(ways, column, text, pass)?,
+            },
         };
         let stays_text =
             data_type.is_null() && Token::CsvField(&respelled).own_type() == Some(DataType::Utf8);
@@ -92,11 +94,11 @@ impl<'a> Cells<'a> {
     }
 
     /// Whether a value must be looked at even if it fits as programs read it.
-    fn may_mean_otherwise(&self, data_type: &DataType, column: usize, text: &str) -> bool {
+    fn may_mean_otherwise(&self, data_type: &DataType, text: &str) -> bool {
         if data_type.is_temporal() {
             return self.settings.date_format.is_some();
         }
-        let has_commas = self.evidence[column].numbers.1 || self.decimal_marks.1;
+        let has_commas = self.decimal_marks.1;
         let has_three_decimals = matches!(text.as_bytes(), [.., b'.', _, _, _]);
         match self.settings.decimal {
             Some(mark) => mark == ',',
@@ -105,35 +107,91 @@ impl<'a> Cells<'a> {
         }
     }
 
-    fn choose(
+    fn choose_number(
         &mut self,
-        kind: Kind,
         ways: Ways<Option<String>>,
         column: usize,
         text: &str,
         pass: &Pass,
     ) -> String {
-        let (name, own) = (&self.header.names[column], self.evidence[column].seen(kind));
-        let seen = if kind == Kind::Number && own == Ways(false, false) {
-            self.decimal_marks
-        } else {
-            own
-        };
-        let is_usual = ways.0.as_deref() == Some(text) && !seen.1 && self.header.delimiter != b';';
-        if is_usual || ways.0.as_deref() == Some(text) && ways.1.is_none() {
+        let (own, others) = (self.evidence[column].numbers, self.decimal_marks);
+        let has_semicolons = self.header.delimiter == b';';
+        let is_plain = ways.0.as_deref() == Some(text);
+        let is_usual = !has_semicolons && (own == Ways(true, false) || !others.1);
+        if is_plain && (is_usual || ways.1.is_none()) {
             return text.to_owned();
         }
         self.findings.needs_evidence = true;
-        ways.settle(seen).unwrap_or_else(|Ways(first, second)| {
-            let advice = match kind {
-                Kind::Number => "`source.csv.decimal` to \".\" or \",\"".to_owned(),
-                Kind::Date => format!("`source.csv.date_format`, as in \"%d{0}%m{0}%Y\" or \"%m{0}%d{0}%Y\"", if text.contains('/') { '/' } else { '-' }),
+        if !has_semicolons && !own.1 && spelling::has_only_dotted_groups(text) {
+            return text.to_owned();
+        }
+        // Other columns may hold versions or ids, so they only confirm what is likely anyway.
+        let is_likely = others == Ways(!has_semicolons, has_semicolons) || is_plain && !others.1;
+        let goes_by_others = own == Ways(false, false) && is_likely;
+        let advice = "`source.csv.decimal` to \".\" or \",\"";
+        self.settle(ways, if goes_by_others { others } else { own }, column, text, advice, pass)
+    }
+
+    fn choose_date(
+        &mut self,
+        ways: Ways<Option<String>>,
+        column: usize,
+        text: &str,
+        pass: &Pass,
+    ) -> Result<String, Refusal> {
+        let name = &self.header.names[column];
+        if let Some(format) = &self.settings.date_format
+            && let Some(Ways(starts_with_day, _)) = spelling::date_order(format)
+        {
+            return if starts_with_day { ways.0 } else { ways.1 }.ok_or_else(|| {
+                Refusal::malformed(format!("{text:?} in column `{name}` does not have day and month in the order of `source.csv.date_format`, {format:?}"))
+            });
+        }
+        self.findings.needs_evidence = true;
+        let advice = if text.contains('/') {
+            "`source.csv.date_format`, as in \"%d/%m/%Y\" or \"%m/%d/%Y\""
+        } else {
+            "`source.csv.date_format`, as in \"%d-%m-%Y\" or \"%m-%d-%Y\""
+        };
+        let seen = self.evidence[column].dates;
+        // This date is certain, but it puts those in doubt that were read by the other order.
+        if seen == Ways(true, true) && (ways.0.is_none() || ways.1.is_none()) {
+            let question = || {
+                format!(
+                    "column `{name}` has dates that start with the day and dates that start with the month, such as {text:?}. Set {advice}, to reject the others, or declare the column as string"
+                )
             };
+            self.doubt(column, pass, || Some(question()));
+        }
+        Ok(self.settle(ways, seen, column, text, advice, pass))
+    }
+
+    fn settle(
+        &mut self,
+        ways: Ways<Option<String>>,
+        seen: Ways<bool>,
+        column: usize,
+        text: &str,
+        advice: &str,
+        pass: &Pass,
+    ) -> String {
+        ways.settle(seen).unwrap_or_else(|Ways(first, second)| {
+            let name = &self.header.names[column];
             let evidence = if seen == Ways(true, true) { "the column has values of both kinds" } else { "no value in the column settles it" };
-            let question = format!("{text:?} in column `{name}` may be {first} or {second}, and {evidence}. Set {advice}, or declare the column as string");
-            self.findings.doubts.entry(name.clone()).or_insert(Doubt { column: name.clone(), record: pass.record(), question: Some(question) });
+            let question = || format!("{text:?} in column `{name}` may be {first} or {second}, and {evidence}. Set {advice}, or declare the column as string");
+            self.doubt(column, pass, || Some(question()));
             first
         })
+    }
+
+    fn doubt(&mut self, column: usize, pass: &Pass, question: impl FnOnce() -> Option<String>) {
+        let name = &self.header.names[column];
+        self.findings.doubts.entry(name.clone()).or_insert_with(|| Doubt {
+            column: name.clone(),
+            key: spelling::key(self.header.delimiter, name),
+            record: pass.record(),
+            question: question(),
+        });
     }
 
     fn write_null_word(
@@ -158,11 +216,7 @@ impl<'a> Cells<'a> {
                     self.findings.with_null_words.push(name.clone());
                 }
                 if is_text.is_none() {
-                    self.findings.doubts.entry(name.clone()).or_insert(Doubt {
-                        column: name.clone(),
-                        record: pass.record(),
-                        question: None,
-                    });
+                    self.doubt(column, pass, || None);
                 }
             }
             _ => {}

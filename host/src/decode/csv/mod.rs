@@ -4,10 +4,11 @@ mod cells;
 
 use std::borrow::Cow;
 
-use arrow::datatypes::DataType;
+use arrow::array::AsArray;
+use arrow::datatypes::{DataType, Int64Type};
 use cells::{Cells, Findings};
 
-use super::shape::{Rule, Shape};
+use super::shape::{self, Column, Rule, Shape};
 use super::spelling::{self, Evidence, Reading};
 use super::split::csv::Fields;
 use super::split::csv_layout;
@@ -58,6 +59,8 @@ pub fn decode(
     }
     parsed.doubt = findings.into_doubt(&parsed.schema);
     parsed.notes = file.stray_values(&parsed.schema);
+    let serials: Vec<_> = serial_dates(&parsed).collect();
+    parsed.notes.extend(serials);
     let listed: ahash::AHashSet<String> =
         header.names.iter().map(|name| name.to_lowercase()).collect();
     let absent = parsed
@@ -80,23 +83,46 @@ pub fn learn(
     settings: &config::Csv,
 ) {
     let file = File { records, header, settings };
-    let mut columns: Vec<Evidence> =
-        header.names.iter().map(|name| schema.evidence(name)).collect();
+    let before = evidence(schema, header);
+    let mut columns: Vec<(Evidence, bool)> = before.iter().map(|&known| (known, false)).collect();
     for fields in records.iter().filter_map(|record| file.fields(record).ok()) {
-        // A column of text has no numbers to tell anything by.
-        for (evidence, text) in columns
-            .iter_mut()
-            .zip(&fields)
-            .filter(|(evidence, text)| evidence.is_text != Some(true) && !file.is_null(text))
-        {
-            evidence.learn(text.trim(), settings);
+        for ((evidence, has_text), text) in columns.iter_mut().zip(&fields) {
+            if evidence.is_text != Some(true) && !file.is_null(text) {
+                *has_text |= evidence.learn(text.trim(), header.delimiter, settings);
+            }
         }
     }
+    for ((name, (mut evidence, has_text)), before) in header.names.iter().zip(columns).zip(before) {
+        let is_typed =
+            |column: &Column| column.rule != Rule::Open && column.data_type().is_numeric();
+        // A column of text has no numbers to tell anything by.
+        if has_text && !shape::find(&schema.columns, name).is_some_and(is_typed) {
+            evidence.numbers = before.numbers;
+        }
+        schema.set_evidence(&spelling::key(header.delimiter, name), evidence);
+    }
+}
+
+/// For each column of the header.
+pub fn evidence(schema: &SourceSchema, header: &CsvHeader) -> Vec<Evidence> {
     header
         .names
         .iter()
-        .zip(columns)
-        .for_each(|(name, evidence)| schema.set_evidence(name, evidence));
+        .map(|name| schema.evidence(&spelling::key(header.delimiter, name)))
+        .collect()
+}
+
+/// A spreadsheet that has lost a date's format saves its count of days since 1900.
+fn serial_dates(parsed: &Parsed) -> impl Iterator<Item = (u32, String)> {
+    const FROM_1982_TO_2064: std::ops::Range<i64> = 30_000..60_000;
+    let columns = parsed.schema.columns.iter().zip(parsed.rows.columns());
+    columns.filter(|(column, _)| column.rule == Rule::Open).filter_map(|(Column { name, .. }, values)| {
+        let mut numbers = values.as_primitive_opt::<Int64Type>()?.iter().flatten().peekable();
+        let is_named_so = ["date", "day"].iter().any(|word| name.to_lowercase().ends_with(word));
+        (is_named_so && numbers.peek().is_some() && numbers.all(|number| FROM_1982_TO_2064.contains(&number))).then(|| {
+            (0, format!("column `{name}` is read as numbers. If they are a spreadsheet's dates, format them as dates and save it again"))
+        })
+    })
 }
 
 impl<'a> File<'a> {

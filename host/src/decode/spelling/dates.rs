@@ -26,10 +26,22 @@ pub fn with_format(text: &str, format: &str) -> Option<String> {
         .or_else(|_| NaiveDateTime::parse_from_str(text, format).map(|time| format!("{time:?}")));
     let iso = whole.ok().or_else(|| {
         let (date, rest) = NaiveDate::parse_and_remainder(text, format).ok()?;
-        Some(format!("{date}{}", time(rest)?))
+        // The parser takes one digit for two, which would make dates of shorter numbers.
+        let is_short = text.bytes().all(|byte| byte.is_ascii_digit())
+            && text.len() < format.len() + 2 * format.matches("%Y").count();
+        Some(format!("{date}{}", time(rest)?)).filter(|_| !is_short)
     })?;
     // `%Y` also takes two digits, for the first century.
     (Moment::parse(&iso).is_some() && !iso.starts_with("00") || text.contains("000")).then_some(iso)
+}
+
+/// Which of day and month the format starts with, if either.
+pub fn order(format: &str) -> Option<Ways<bool>> {
+    match format.split('%').nth(1)?.trim_start_matches(['-', '_', '0']).chars().next()? {
+        'd' | 'e' => Some(Ways(true, false)),
+        'm' | 'D' => Some(Ways(false, true)),
+        _ => None,
+    }
 }
 
 fn ways(text: &str) -> Option<Ways<Option<String>>> {

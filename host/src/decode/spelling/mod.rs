@@ -10,6 +10,7 @@ use alluvium_values::{Moment, Number};
 use serde::{Deserialize, Serialize};
 
 use crate::config;
+pub use dates::order as date_order;
 
 /// In a column of numbers, dates or booleans. In one of text they are text: NA is Namibia.
 const NULL_WORDS: [&str; 13] =
@@ -45,9 +46,19 @@ pub enum Reading {
     Depends(Kind, Ways<Option<String>>),
 }
 
+/// Files with another delimiter come from another program, and show nothing of this one's habits.
+pub fn key(delimiter: u8, column: &str) -> String {
+    format!("{}{}", char::from(delimiter), column.to_lowercase())
+}
+
+/// Whether a number is of the form `612.345.678`, as phone numbers and ids are too.
+pub fn has_only_dotted_groups(number: &str) -> bool {
+    number.matches('.').count() > 1 && !number.contains(',')
+}
+
 /// `text` is trimmed.
 pub fn read(text: &str, settings: &config::Csv) -> Reading {
-    if NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text)) {
+    if is_null_word(text) {
         return Reading::NullWord;
     }
     if let Some(date) =
@@ -69,6 +80,10 @@ pub fn read(text: &str, settings: &config::Csv) -> Reading {
     }
 }
 
+pub fn is_null_word(text: &str) -> bool {
+    NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text))
+}
+
 pub fn is_number_or_date(text: &str) -> bool {
     let text = text.trim();
     Number::parse(text).is_some()
@@ -78,22 +93,25 @@ pub fn is_number_or_date(text: &str) -> bool {
 }
 
 impl Evidence {
-    pub fn learn(&mut self, text: &str, settings: &config::Csv) {
+    /// Gives whether the value is text.
+    pub fn learn(&mut self, text: &str, delimiter: u8, settings: &config::Csv) -> bool {
         let reading = read(text, settings);
-        if let Reading::Depends(kind, Ways(first, second)) = &reading {
-            let seen = if *kind == Kind::Number { &mut self.numbers } else { &mut self.dates };
-            *seen = Ways(seen.0 || second.is_none(), seen.1 || first.is_none());
+        match &reading {
+            Reading::Depends(Kind::Number, _)
+                if delimiter != b';' && has_only_dotted_groups(text) => {}
+            Reading::Depends(kind, Ways(first, second)) => {
+                let seen = if *kind == Kind::Number { &mut self.numbers } else { &mut self.dates };
+                *seen = Ways(seen.0 || second.is_none(), seen.1 || first.is_none());
+            }
+            _ => {}
         }
-        let is_text = || {
-            super::infer::Token::CsvField(text).own_type() == Some(arrow::datatypes::DataType::Utf8)
-        };
+        let is_text = reading == Reading::AsWritten
+            && super::infer::Token::CsvField(text).own_type()
+                == Some(arrow::datatypes::DataType::Utf8);
         if reading != Reading::NullWord {
-            self.is_text.get_or_insert_with(|| reading == Reading::AsWritten && is_text());
+            self.is_text.get_or_insert(is_text);
         }
-    }
-
-    pub fn seen(&self, kind: Kind) -> Ways<bool> {
-        if kind == Kind::Number { self.numbers } else { self.dates }
+        is_text
     }
 }
 

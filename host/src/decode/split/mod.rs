@@ -66,7 +66,7 @@ impl Splitter {
     pub fn csv(text: Text, source: &config::Source) -> Result<Self> {
         let mut input = Input::new(text, source)?;
         let csv_layout::Layout { delimiter, preamble, mut notes } =
-            csv_layout::detect(input.unread(), &source.csv);
+            csv_layout::detect(input.unread(), &source.csv)?;
         input.consume(preamble);
         let mut splitter = Self {
             input,
