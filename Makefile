@@ -60,4 +60,5 @@ lint: setup
 	for sdk in rust $(LANGUAGES); do bash guest-sdk/$$sdk/lint.sh || exit; done
 	"$(VENV)/bin/ruff" check --no-cache .
 	"$(VENV)/bin/ruff" format --no-cache --check .
+	"$(VENV)/bin/mypy" --strict --cache-dir "$(TARGET)/mypy" benches
 	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh guest-sdk/js/tools/*.sh

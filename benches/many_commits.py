@@ -8,8 +8,9 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from process import configure, log_entry, memory_while_running
 
 COMMITS = 5000
 ROWS = 100
@@ -34,28 +35,17 @@ def fill_topic(jars: Path, address: str) -> None:
     tool("ConsoleProducer", text="".join(json.dumps(event) + "\n" for event in events))
 
 
-def resident_mebibytes(pid: int) -> float:
-    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-    return pages * 4096 / 2**20
-
-
 def measure(binary: Path, project: Path) -> None:
-    def entry(version: int) -> Path:
-        return project / "table" / "_delta_log" / f"{version:020}.json"
-
-    host = subprocess.Popen([binary, "run"], cwd=project)
     memory = [0.0] * (COMMITS // WINDOW)
     window = 0
-    while host.poll() is None:
-        while window < len(memory) - 1 and entry((window + 1) * WINDOW).exists():
+    for resident in memory_while_running(binary, project):
+        while window < len(memory) - 1 and log_entry(project, (window + 1) * WINDOW).exists():
             window += 1
-        memory[window] = max(memory[window], resident_mebibytes(host.pid))
-        time.sleep(0.02)
-    if host.returncode != 0:
-        sys.exit("the run failed")
+        memory[window] = max(memory[window], resident)
 
     def millis(version: int) -> int:
-        return int(json.loads(entry(version).read_text().split("\n")[0])["commitInfo"]["timestamp"])
+        first_line = log_entry(project, version).read_text().split("\n")[0]
+        return int(json.loads(first_line)["commitInfo"]["timestamp"])
 
     print("| Commits | Mean time (ms) | Peak memory (MiB) |\n|---|---|---|")
     for first, peak in zip(range(0, COMMITS, WINDOW), memory, strict=True):
@@ -71,12 +61,8 @@ def main(target: Path) -> None:
         # Leaving the block closes the script's standard input, which ends the broker.
         with subprocess.Popen([str(part) for part in start], stdin=subprocess.PIPE):
             fill_topic(target / "kafka", f"127.0.0.1:{port}")
-            dataset = {
-                "source": {"kafka": {"brokers": f"127.0.0.1:{port}", "topic": "events"}},
-                "table": {"path": "table"},
-                "batch": {"max_rows": ROWS},
-            }
-            (project / "alluvium.yaml").write_text(json.dumps({"datasets": {"events": dataset}}))
+            source = {"kafka": {"brokers": f"127.0.0.1:{port}", "topic": "events"}}
+            configure(project, source=source, batch={"max_rows": ROWS})
             measure(target / "release" / "alluvium", project)
 
 
