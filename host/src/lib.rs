@@ -1,6 +1,7 @@
 //! Alluvium takes records into Arrow, passes them through a chain of WebAssembly plugins, and
 //! commits them to Delta Lake exactly once. `pipeline` is the place to start reading.
 
+mod allocator;
 mod authoring;
 mod batch;
 mod cli;

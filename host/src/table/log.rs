@@ -121,7 +121,8 @@ impl Table {
             return;
         }
         crate::fault::step("checkpoint");
-        let written = self.storage.snapshot(Some(head.version)).and_then(|snapshot| {
+        let written = crate::allocator::frugally(|| {
+            let snapshot = self.storage.snapshot(Some(head.version))?;
             self.storage.with_engine(|engine| snapshot.checkpoint(engine, None))
         });
         match written {
