@@ -6,13 +6,13 @@ use alluvium_values::{child_path, list_of, map_of, map_parts, parse_type, same_n
 use arrow::datatypes::{DataType, Field};
 use serde::{Deserialize, Serialize};
 
-use super::spelling::Evidence;
+use super::spelling::{self, Evidence};
 
 /// Stored with the table, so that a plugin sees the same types in every batch and every run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SourceSchema {
     pub(super) columns: Vec<Column>,
-    /// How CSV columns are written, by [`key`](super::spelling::key). Empty unless that was in question.
+    /// How CSV columns are written, by [`spelling::key`]. Empty unless that was in question.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     spellings: BTreeMap<String, Evidence>,
 }
@@ -136,7 +136,7 @@ impl SourceSchema {
             }
         }
         remove(&mut self.columns, "", path);
-        self.spellings.remove(&path.to_lowercase());
+        self.spellings.retain(|key, _| !spelling::is_key_of(key, path));
     }
 
     pub(super) fn apply(&mut self, templates: &[Column]) {

@@ -223,3 +223,16 @@ fn clean_files_give_what_the_stock_readers_give() {
         }
     }
 }
+
+#[test]
+fn a_forgotten_column_loses_its_spellings_under_every_delimiter() {
+    use super::spelling::key;
+    let (mut schema, mut expected) =
+        (super::SourceSchema::default(), super::SourceSchema::default());
+    for key in [key(b',', "Day"), key(b';', "day"), key(b',', "payday")] {
+        schema.take_for_text(&key);
+    }
+    expected.take_for_text(&key(b',', "payday"));
+    schema.forget("DAY");
+    assert_eq!(schema, expected);
+}

@@ -51,6 +51,11 @@ pub fn key(delimiter: u8, column: &str) -> String {
     format!("{}{}", char::from(delimiter), column.to_lowercase())
 }
 
+/// Under any delimiter.
+pub fn is_key_of(key: &str, column: &str) -> bool {
+    key.chars().skip(1).eq(column.to_lowercase().chars())
+}
+
 /// Whether a number is of the form `612.345.678`, as phone numbers and ids are too.
 pub fn has_only_dotted_groups(number: &str) -> bool {
     number.matches('.').count() > 1 && !number.contains(',')
