@@ -22,7 +22,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         {
             let path = entry?.into_path();
             if path.is_file() {
-                writeln!(list, "({:?}, include_bytes!({path:?})),", path.strip_prefix(&root)?)?;
+                // Relative, because checkouts that share a target folder share this list.
+                let path = path.strip_prefix(&root)?;
+                let whole = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/../", {path:?})"#);
+                writeln!(list, "({path:?}, include_bytes!({whole})),")?;
             }
         }
     }

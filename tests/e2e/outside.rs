@@ -11,7 +11,10 @@ use serde_json::Value;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_alluvium");
 
 pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    // Asked at run time, because another checkout may have built this binary. Cargo starts it in `host`.
+    static HOST: std::sync::LazyLock<PathBuf> =
+        std::sync::LazyLock::new(|| std::env::current_dir().unwrap());
+    HOST.parent().unwrap()
 }
 
 /// Kept between runs, for the built plugins and their compiled code.
