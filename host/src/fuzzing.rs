@@ -9,6 +9,7 @@ use arrow::array::{Array, RecordBatch};
 
 use crate::config;
 use crate::decode::{Decoder, Splitter, Text};
+use crate::error::Result;
 pub use crate::panics::quieten_contained_panics;
 use crate::record::{Chunk, Position};
 
@@ -74,18 +75,23 @@ fn text(bytes: &[u8]) {
     }
 }
 
+/// All records of a file named `f`.
+pub(crate) fn split(bytes: &[u8], is_csv: bool, source: &config::Source) -> Result<Chunk> {
+    let text = Text::open(Box::new(Cursor::new(bytes.to_vec())), bytes.len() as u64, source)?;
+    let mut splitter =
+        if is_csv { Splitter::csv(text, source) } else { Splitter::json(text, source) }?;
+    let mut chunk = Chunk::encoded(splitter.encoding().clone());
+    while let Some((place, record)) = splitter.next()? {
+        chunk.push(Position { source: "f".into(), place }, record);
+    }
+    Ok(chunk)
+}
+
 /// None if the text is refused. Otherwise each record is a row or a reject.
 pub(crate) fn decoded(bytes: &[u8], is_csv: bool, source: &config::Source) -> Option<RecordBatch> {
     static RUNTIME: LazyLock<tokio::runtime::Runtime> =
         LazyLock::new(|| tokio::runtime::Builder::new_current_thread().build().unwrap());
-    let text =
-        Text::open(Box::new(Cursor::new(bytes.to_vec())), bytes.len() as u64, source).ok()?;
-    let mut splitter =
-        if is_csv { Splitter::csv(text, source) } else { Splitter::json(text, source) }.ok()?;
-    let mut chunk = Chunk::encoded(splitter.encoding().clone());
-    while let Some((place, record)) = splitter.next().ok()? {
-        chunk.push(Position { source: "f".into(), place }, record);
-    }
+    let chunk = split(bytes, is_csv, source).ok()?;
     let batch = Decoder::new(source, RUNTIME.handle()).unwrap().decode_whole(&chunk).ok()?;
     assert_eq!(batch.rows.num_rows() + batch.rejected().len(), chunk.record_count());
     Some(batch.rows)

@@ -1,33 +1,13 @@
 //! Golden cases, one a line: a file's text, and the types and rows that it gives.
 
-use std::io::Cursor;
-
 use super::*;
-use crate::record::Position;
-
-fn chunk_of(mut splitter: Splitter) -> Chunk {
-    let mut chunk = Chunk::encoded(splitter.encoding().clone());
-    while let Some((place, record)) = splitter.next().unwrap() {
-        chunk.push(Position { source: "f".into(), place }, record);
-    }
-    chunk
-}
-
-fn text(text: &str) -> Text {
-    Text::open(
-        Box::new(Cursor::new(text.to_owned())),
-        text.len() as u64,
-        &config::Source::default(),
-    )
-    .unwrap()
-}
 
 fn json(content: &str) -> Chunk {
-    chunk_of(Splitter::json(text(content), &config::Source::default()).unwrap())
+    crate::fuzzing::split(content.as_bytes(), false, &config::Source::default()).unwrap()
 }
 
 fn csv(content: &str) -> Chunk {
-    chunk_of(Splitter::csv(text(content), &config::Source::default()).unwrap())
+    crate::fuzzing::split(content.as_bytes(), true, &config::Source::default()).unwrap()
 }
 
 /// The type of column `a`, its values as JSON, and after a `!` the place of each rejected record.

@@ -228,13 +228,10 @@ impl<'a> Cells<'a> {
 impl Findings {
     /// NaN counts too: it is a value in a column of floats.
     pub fn holds_null_words_that_are_text(&self, schema: &SourceSchema) -> bool {
-        let data_types = self
-            .with_null_words
+        self.with_null_words
             .iter()
             .filter_map(|name| shape::find(&schema.columns, name))
-            .map(|column| column.data_type());
-        data_types
-            .into_iter()
+            .map(|column| column.data_type())
             .any(|data_type| data_type == DataType::Utf8 || data_type.is_floating())
     }
 
