@@ -1,8 +1,9 @@
 //! What flows between the stages: Arrow rows, and beside them the source record of each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
 
 use crate::error::{Error, Result};
 
@@ -31,14 +32,64 @@ pub enum Stage {
     Plugin(String),
     Derive,
     Schema,
+    Expect(String),
+    Key,
     Write,
 }
 
 impl Batch {
-    /// `rows` holds the chunk's records in order, without the `rejected` ones.
-    pub fn decoded(rows: RecordBatch, rejected: BTreeMap<u32, Rejection>) -> Self {
-        let records = (0..).filter(|record| !rejected.contains_key(record)).take(rows.num_rows());
+    /// `rows` holds the chunk's records in order, without the `rejected` and `skipped` ones.
+    pub fn decoded(
+        rows: RecordBatch,
+        rejected: BTreeMap<u32, Rejection>,
+        skipped: &BTreeSet<u32>,
+    ) -> Self {
+        let has_row = |record: &u32| !rejected.contains_key(record) && !skipped.contains(record);
+        let records = (0..).filter(has_row).take(rows.num_rows());
         Self { lineage: Lineage::Records(records.collect()), rows, rejected }
+    }
+
+    /// `records` has one for each row.
+    pub fn of(rows: RecordBatch, records: Vec<u32>) -> Self {
+        Self { rows, lineage: Lineage::Records(records), rejected: BTreeMap::new() }
+    }
+
+    /// Each row's record, for work that cannot do without.
+    pub fn records(&self) -> Result<&[u32]> {
+        match &self.lineage {
+            Lineage::Records(records) => Ok(records),
+            Lineage::Lost { plugin, .. } => Err(Error::Failed(format!(
+                "plugin `{plugin}` returned rows that cannot be traced to their records, so it is not \
+                 known which change each belongs to. Have it keep its rows' origin"
+            ))),
+        }
+    }
+
+    /// Takes out the rows for which `leaves` holds, given each one's index and record.
+    pub fn split_off(&mut self, leaves: impl Fn(usize, u32) -> bool) -> Result<Self> {
+        let rows = self.records()?.iter().enumerate();
+        let leaving: BooleanArray = rows.map(|(row, &record)| leaves(row, record)).collect();
+        let part = |mask: &BooleanArray| -> Result<Self> {
+            let records = self.records()?;
+            let records = mask.values().set_indices().map(|row| records[row]).collect();
+            Ok(Self::of(filter_record_batch(&self.rows, mask)?, records))
+        };
+        let (left, stayed) = (part(&leaving)?, part(&arrow::compute::not(&leaving)?)?);
+        (self.rows, self.lineage) = (stayed.rows, stayed.lineage);
+        Ok(left)
+    }
+
+    /// Takes in the rows of other records, and puts all in the source's order.
+    pub fn absorb(&mut self, other: Self) -> Result<()> {
+        let records = [self.records()?, other.records()?].concat();
+        if other.rows.num_rows() > 0 {
+            let mut order: Vec<usize> = (0..records.len()).collect();
+            order.sort_by_key(|&row| records[row]);
+            self.lineage = Lineage::Records(order.iter().map(|&row| records[row]).collect());
+            self.rows = crate::rows::take(&crate::schema::stack(&self.rows, &other.rows)?, order)?;
+        }
+        self.rejected.extend(other.rejected);
+        Ok(())
     }
 
     pub fn record_of(&self, row: usize) -> Option<u32> {
@@ -55,7 +106,14 @@ impl Batch {
         stage: &Stage,
         rows: impl IntoIterator<Item = (usize, String)>,
     ) -> Result<()> {
-        if self.mark_rejected(stage, rows)? {
+        self.reject_at_stages(rows.into_iter().map(|(row, reason)| (stage.clone(), row, reason)))
+    }
+
+    pub fn reject_at_stages(
+        &mut self,
+        rows: impl IntoIterator<Item = (Stage, usize, String)>,
+    ) -> Result<()> {
+        if self.mark_rejected(rows)? {
             self.drop_rejected()?;
         }
         Ok(())
@@ -69,7 +127,8 @@ impl Batch {
         origin: Option<&[u32]>,
         rejected: Vec<(usize, String)>,
     ) -> Result<()> {
-        let any_rejected = self.mark_rejected(&Stage::Plugin(plugin.to_owned()), rejected)?;
+        let staged = |(row, reason)| (Stage::Plugin(plugin.to_owned()), row, reason);
+        let any_rejected = self.mark_rejected(rejected.into_iter().map(staged))?;
         if let Lineage::Records(records) = &self.lineage {
             self.lineage = match origin {
                 Some(origin) => {
@@ -105,11 +164,10 @@ impl Batch {
 
     fn mark_rejected(
         &mut self,
-        stage: &Stage,
-        rows: impl IntoIterator<Item = (usize, String)>,
+        rows: impl IntoIterator<Item = (Stage, usize, String)>,
     ) -> Result<bool> {
         let mut any = false;
-        for (row, reason) in rows {
+        for (stage, row, reason) in rows {
             let record = match &self.lineage {
                 Lineage::Records(records) => records[row],
                 Lineage::Lost { plugin, .. } => {
@@ -120,7 +178,7 @@ impl Batch {
                     )));
                 }
             };
-            self.rejected.entry(record).or_insert(Rejection { stage: stage.clone(), reason });
+            self.rejected.entry(record).or_insert(Rejection { stage, reason });
             any = true;
         }
         Ok(any)
@@ -130,7 +188,7 @@ impl Batch {
         if let Lineage::Records(records) = &mut self.lineage {
             let is_kept = |record: &u32| !self.rejected.contains_key(record);
             let keep: BooleanArray = records.iter().map(is_kept).collect();
-            self.rows = arrow::compute::filter_record_batch(&self.rows, &keep)?;
+            self.rows = filter_record_batch(&self.rows, &keep)?;
             records.retain(is_kept);
         }
         Ok(())
@@ -144,6 +202,8 @@ impl std::fmt::Display for Stage {
             Self::Plugin(name) => write!(f, "plugin:{name}"),
             Self::Derive => f.write_str("derive"),
             Self::Schema => f.write_str("schema"),
+            Self::Expect(name) => write!(f, "expect:{name}"),
+            Self::Key => f.write_str("key"),
             Self::Write => f.write_str("write"),
         }
     }

@@ -21,6 +21,9 @@ pub enum Error {
         losses.join("\n  ")
     )]
     Lost { losses: Vec<String>, offsets: u64 },
+    /// An expectation, a change of key or a source table's history stopped a batch.
+    #[error("blocked: {0}")]
+    Stopped(String),
     /// A broker or a registry failed, which may pass.
     #[error("{0}")]
     Passing(String),
@@ -44,7 +47,7 @@ impl Error {
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Usage(_) => 2,
-            Self::Blocked(_) | Self::Lost { .. } => 3,
+            Self::Blocked(_) | Self::Lost { .. } | Self::Stopped(_) => 3,
             _ => 1,
         }
     }

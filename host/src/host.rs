@@ -65,6 +65,19 @@ impl Workers {
         });
         Job(receiver)
     }
+
+    /// The results in the order of the work, of which one more is under way than there are threads.
+    pub fn in_order<T: Send + 'static>(
+        &self,
+        mut work: impl Iterator<Item = impl FnOnce() -> Result<T> + Send + 'static>,
+    ) -> impl Iterator<Item = Result<T>> {
+        let mut jobs = std::collections::VecDeque::new();
+        std::iter::from_fn(move || {
+            let room = self.count() + 1 - jobs.len();
+            jobs.extend(work.by_ref().take(room).map(|work| self.start(work)));
+            jobs.pop_front().map(Job::wait)
+        })
+    }
 }
 
 impl<T> Job<T> {

@@ -4,6 +4,7 @@
 mod allocator;
 mod authoring;
 mod batch;
+mod change;
 mod cli;
 mod config;
 mod decode;

@@ -13,8 +13,6 @@ pub struct Chunk {
     pub body: Body,
     /// For Kafka one a record, else none.
     pub attributes: Vec<Attributes>,
-    /// Messages without a value. They were read, but are no records of the chunk.
-    pub tombstones: usize,
     attribute_bytes: usize,
 }
 
@@ -79,7 +77,7 @@ pub struct Records {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Position {
-    /// The file as the user knows it, or the topic.
+    /// The file or table as the user knows it, or the topic.
     pub source: Arc<str>,
     pub place: Place,
 }
@@ -95,6 +93,11 @@ pub enum Place {
         record: u64,
     },
     Row(u64),
+    /// A row among those that a version of a Delta table brings.
+    Version {
+        version: u64,
+        row: u64,
+    },
     Offset {
         partition: i32,
         offset: i64,
@@ -103,20 +106,20 @@ pub enum Place {
 
 impl Chunk {
     pub fn new(positions: Vec<Position>, body: Body) -> Self {
-        Self { positions, body, attributes: Vec::new(), tombstones: 0, attribute_bytes: 0 }
+        Self { positions, body, attributes: Vec::new(), attribute_bytes: 0 }
     }
 
     pub fn encoded(encoding: Encoding) -> Self {
         Self::new(Vec::new(), Body::Encoded { encoding, records: Records::default() })
     }
 
-    /// With the tombstones.
-    pub fn read_count(&self) -> usize {
-        self.record_count() + self.tombstones
+    pub fn is_empty(&self) -> bool {
+        self.positions.is_empty()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.read_count() == 0
+    /// A Kafka message without a value.
+    pub fn is_tombstone(&self, record: u32) -> bool {
+        self.attributes.get(record as usize).is_some_and(|attributes| attributes.is_tombstone)
     }
 
     pub fn record_count(&self) -> usize {
@@ -143,12 +146,7 @@ impl Chunk {
         }
     }
 
-    /// Only the raw format keeps a tombstone as a record.
     pub fn push_message(&mut self, position: Position, value: &[u8], attributes: Attributes) {
-        if attributes.is_tombstone && !self.takes(&Encoding::Raw) {
-            self.tombstones += 1;
-            return;
-        }
         let values = attributes.headers.iter().map(|header| &header.value).chain([&attributes.key]);
         self.attribute_bytes += values.flatten().map(Vec::len).sum::<usize>();
         self.attributes.push(attributes);
@@ -172,6 +170,14 @@ impl Records {
     }
 }
 
+impl<'a> FromIterator<&'a [u8]> for Records {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(records: I) -> Self {
+        let mut all = Self::default();
+        records.into_iter().for_each(|record| all.push(record));
+        all
+    }
+}
+
 impl Position {
     /// The partition and the offset of a Kafka message.
     pub fn offset(&self) -> Option<(i32, i64)> {
@@ -187,6 +193,7 @@ impl fmt::Display for Position {
             Place::Line(line) => write!(f, "{source} line {line}"),
             Place::InLine { line, record } => write!(f, "{source} line {line}, record {record}"),
             Place::Row(row) => write!(f, "{source} row {row}"),
+            Place::Version { version, row } => write!(f, "{source} version {version}, row {row}"),
             Place::Offset { partition, offset } => {
                 write!(f, "topic {source} partition {partition} offset {offset}")
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema};
 use arrow::error::ArrowError;
 
@@ -54,4 +54,51 @@ pub fn bytes_in(array: &dyn Array, rows: std::ops::Range<usize>) -> usize {
         }
         _ => own,
     }
+}
+
+pub fn column_of<'a>(rows: &'a RecordBatch, name: &str) -> Option<&'a ArrayRef> {
+    alluvium_values::find_field(rows.schema_ref().fields(), name)
+        .map(|(index, _)| rows.column(index))
+}
+
+/// In place of the column of that name, or else last.
+pub fn with_column(
+    rows: &RecordBatch,
+    name: &str,
+    values: ArrayRef,
+) -> Result<RecordBatch, ArrowError> {
+    let mut columns: Vec<_> = columns_of(rows).collect();
+    match columns.iter_mut().find(|(existing, _)| alluvium_values::same_name(existing, name)) {
+        Some((_, column)) => *column = values,
+        None => columns.push((name, values)),
+    }
+    rows_of(columns, rows.num_rows())
+}
+
+/// The columns for which `keeps` holds.
+pub fn select(
+    rows: &RecordBatch,
+    keeps: impl Fn(&str, &ArrayRef) -> bool,
+) -> Result<RecordBatch, ArrowError> {
+    rows_of(columns_of(rows).filter(|(name, column)| keeps(name, column)), rows.num_rows())
+}
+
+/// The rows at these indices. Unlike Arrow's own, it takes a batch without columns.
+pub fn take(
+    rows: &RecordBatch,
+    indices: impl IntoIterator<Item = usize>,
+) -> Result<RecordBatch, ArrowError> {
+    let indices = UInt64Array::from_iter_values(indices.into_iter().map(|row| row as u64));
+    let taken = columns_of(rows)
+        .map(|(name, column)| Ok((name, arrow::compute::take(&column, &indices, None)?)));
+    rows_of(taken.collect::<Result<Vec<_>, ArrowError>>()?, indices.len())
+}
+
+pub fn has_values(column: &ArrayRef) -> bool {
+    column.logical_null_count() < column.len()
+}
+
+/// Unlike Arrow's own, it knows that a column of no type is null throughout.
+pub fn is_null_at(column: &ArrayRef, row: usize) -> bool {
+    column.data_type().is_null() || column.is_null(row)
 }

@@ -177,7 +177,7 @@ fn wrong_usage_exits_2_and_says_what_to_do() {
             "table: { path: lake/t, properties: { delta.enableDeletionVectors: true } }",
             "cannot set `delta.enableDeletionVectors`",
         ),
-        ("table: { path: lake/t, mode: scd2, keys: [id] }", "only in `mode: append`"),
+        ("table: { path: lake/t, mode: scd2 }", "`mode: scd2` needs `table.keys`"),
     ] {
         let project = Project::new(&[setting]);
         project.write("in/a.csv", "id,day\n1,x\n");

@@ -383,7 +383,7 @@ fn a_changed_mode_key_or_partition_breaks() {
         .exits(3)
         .says("`table.mode` is append in the table, but upsert in the config")
         .says("`table.keys` is [] in the table, but [id] in the config");
-    project.run(&["schema", "approve", "t"]).exits(1).says("cannot change its mode or keys");
+    project.run(&["schema", "approve", "t"]).exits(1).says("cannot change its mode, its keys");
 
     project.configure(&["table: { path: lake/t, partition_by: [Amount] }"]);
     project.write("in/2.jsonl", r#"{"id": 3, "amount": 10}"#);

@@ -3,12 +3,20 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod commands;
+mod datastream;
+mod debezium;
 mod exactly_once;
+mod examples;
+mod expect;
 mod files;
+mod folders;
+mod following;
 mod gate;
+mod history;
 mod hostile;
 mod kafka;
 mod languages;
+mod model;
 mod outside;
 mod plugins;
 mod project;
@@ -17,4 +25,5 @@ mod rejects;
 mod reloading;
 mod saved_files;
 mod tables;
+mod upsert;
 mod values;

@@ -50,12 +50,20 @@ pub fn plugin(name: &str) -> String {
 /// The table as Python's deltalake reads it: `rows`, `version` and `id`. With `filter_on`, the rows
 /// are fetched through filters on that column.
 pub fn second_reader(table: &Path, filter_on: Option<&str>) -> Option<Value> {
+    python("read_delta.py", &[&[table.to_str().unwrap()], filter_on.as_slice()].concat())
+}
+
+/// What a script in `tests` prints, which is JSON.
+pub fn python(script: &str, arguments: &[&str]) -> Option<Value> {
     let python =
         tool("venv/bin/python", "the check by a second Delta reader: `make test` installs it")?;
-    let script = workspace().join("tests/read_delta.py");
-    let read = Command::new(python).arg(script).arg(table).args(filter_on).output().unwrap();
-    assert!(read.status.success(), "{}", String::from_utf8_lossy(&read.stderr));
-    Some(serde_json::from_slice(&read.stdout).unwrap())
+    let ran = Command::new(python)
+        .arg(workspace().join("tests").join(script))
+        .args(arguments)
+        .output()
+        .unwrap();
+    assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+    Some(serde_json::from_slice(&ran.stdout).unwrap())
 }
 
 pub fn public_data(name: &str) -> Option<PathBuf> {

@@ -121,8 +121,20 @@ impl Project {
         self.ingest()
     }
 
+    /// Adds a file of these records and ingests it.
+    pub fn feed_json(&self, records: &[Value]) -> Value {
+        let count = std::fs::read_dir(self.path("in")).unwrap().count();
+        self.feed(&format!("{count:04}.jsonl"), &json_lines(records))
+    }
+
     pub fn rows(&self, sql: &str) -> Value {
         self.run(&["query", "--json", sql]).exits(0).json().into()
+    }
+
+    /// Each row as its values with commas between, and nothing for null.
+    pub fn lines(&self, sql: &str) -> Vec<String> {
+        let printed = self.run(&["query", "--format", "csv", sql]).exits(0).stdout;
+        printed.lines().skip(1).map(str::to_owned).collect()
     }
 
     /// The values of a query's only column.
@@ -179,6 +191,10 @@ impl Project {
     fn log_entry(&self, version: u64) -> PathBuf {
         self.path(&format!("lake/t/_delta_log/{version:020}.json"))
     }
+}
+
+pub fn json_lines<'a>(records: impl IntoIterator<Item = &'a Value>) -> String {
+    records.into_iter().map(|record| format!("{record}\n")).collect()
 }
 
 pub fn text(value: &Value) -> &str {

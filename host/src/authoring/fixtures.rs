@@ -141,7 +141,7 @@ impl Case {
     fn input(&self, host: &Host, dataset: &Dataset) -> Result<Chunk> {
         let refuse =
             |problem: String| Error::Usage(format!("{}: {problem}", self.folder.display()));
-        let mut source = source::open(dataset, Reading::All)?;
+        let mut source = source::open(host, dataset, Reading::All)?;
         source.resume(&Table::open(host, &dataset.table.path)?)?;
         let has_input =
             matches!(source.backlog(), Some(source::Backlog::Files { files_waiting: 1.., .. }));

@@ -60,7 +60,7 @@ impl Load {
             dataset.table.partition_by =
                 Table::open(&context.host, &dataset.table.path)?.partition_by().to_vec();
         }
-        super::run::run_sources(context, &[&dataset], &self.service)
+        super::run::run_sources(context, &[&dataset], &[], &self.service)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The command line: a thin front over the library, one file a command.
 
+mod backfill;
 mod check;
 mod init;
 mod load;
@@ -16,6 +17,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use chrono::{DateTime, Utc};
 use clap::{Args, Parser, Subcommand};
 
 use crate::config::{Config, Dataset};
@@ -28,7 +30,7 @@ const DEFAULT_CONFIG: &str = "alluvium.yaml";
 #[derive(Parser)]
 #[command(name = "alluvium", version)]
 #[command(
-    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 blocked by a schema break or lost source data"
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 blocked by a schema break, an expectation or lost source data"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -80,6 +82,8 @@ enum Command {
     /// See rejected records, or send them through again
     #[command(subcommand)]
     Rejects(rejects::Rejects),
+    /// Replay a range of time from Kafka or a raw table, and leave the live positions alone
+    Backfill(backfill::Backfill),
     /// Scaffold, build, test and inspect plugins
     #[command(subcommand)]
     Plugin(plugin::Plugin),
@@ -121,6 +125,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Exit> {
         Command::Query(command) => command.execute(context).map(|()| 0),
         Command::Schema(command) => command.execute(context).map(|()| 0),
         Command::Rejects(command) => command.execute(context),
+        Command::Backfill(command) => command.execute(context),
         Command::Plugin(command) => command.execute(context),
     }
 }
@@ -138,7 +143,7 @@ impl Context {
     fn dataset_or_table(&self, name: &str) -> Result<Dataset> {
         let is_table = Path::new(name).join("_delta_log").is_dir();
         let config = match self.config() {
-            Err(_) if is_table => Config { datasets: Vec::new() },
+            Err(_) if is_table => Config::default(),
             Err(_) if self.options.file.is_none() && !self.config_path().exists() => {
                 return Err(Error::Usage(format!(
                     "there is no table at {name}, and no {DEFAULT_CONFIG} to name a dataset"
@@ -168,4 +173,10 @@ fn reported(dataset: &str, result: &Result<()>) -> Exit {
 /// Of many datasets' codes the lowest but 0 wins: a failure must not pass for a mere block.
 fn worst(codes: impl IntoIterator<Item = Exit>) -> Exit {
     codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0)
+}
+
+fn time(text: &str) -> Result<DateTime<Utc>, &'static str> {
+    let moment = alluvium_values::Moment::parse(text);
+    let time = moment.and_then(|moment| DateTime::from_timestamp_micros(moment.to_timestamp()));
+    time.ok_or("write it as 2024-01-31T09:00:00Z")
 }

@@ -2,12 +2,11 @@
 
 use std::io::{IsTerminal, Write};
 
-use alluvium_values::Moment;
 use arrow::array::RecordBatch;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use chrono::{DateTime, Utc};
 
-use super::{Context, output};
+use super::{Context, output, time};
 use crate::decode::json_lines;
 use crate::error::Result;
 use crate::table::{Located, TimeTravel};
@@ -44,7 +43,9 @@ impl Query {
             .or(self.as_of.map(TimeTravel::AsOf))
             .unwrap_or(TimeTravel::Latest);
         let query = |emit: &mut dyn FnMut(RecordBatch) -> Result<()>| {
-            crate::sql::query(&context.host, &self.sql, at, |name| locate(context, name), emit)
+            let locate = |name: &str| Ok((locate(context, name)?, at));
+            crate::sql::query(context.host.runtime.handle(), &self.sql, locate)?
+                .try_for_each(|rows| emit(rows?))
         };
         match if context.options.json { Format::Json } else { self.format } {
             Format::Json => {
@@ -115,10 +116,4 @@ fn cells(rows: &RecordBatch, null: &str) -> Result<Vec<Vec<String>>> {
         .collect::<Result<Vec<_>, _>>()?;
     let row = |row| columns.iter().map(|column| Ok(column.value(row).try_to_string()?)).collect();
     (0..rows.num_rows()).map(row).collect()
-}
-
-fn time(text: &str) -> Result<DateTime<Utc>, &'static str> {
-    let time = Moment::parse(text)
-        .and_then(|moment| DateTime::from_timestamp_micros(moment.to_timestamp()));
-    time.ok_or("write it as 2024-01-31T09:00:00Z")
 }

@@ -3,7 +3,8 @@
 use base64::Engine;
 
 use super::{Context, Exit, output};
-use crate::error::Result;
+use crate::config::Dataset;
+use crate::error::{Error, Result};
 use crate::source::Retry;
 use crate::table::{self, StoredReject, Table};
 
@@ -27,19 +28,21 @@ impl Rejects {
     pub fn execute(self, context: &Context) -> Result<Exit> {
         match self {
             Self::List { dataset, limit } => list(context, &dataset, limit).map(|()| 0),
-            Self::Retry { dataset } => super::run::run_datasets(
-                context,
-                &[context.config()?.dataset(&dataset)?],
-                &Default::default(),
-                &|dataset| {
-                    Ok(Box::new(Retry::new(table::Rejects::open(
-                        &context.host,
-                        &dataset.rejects.path,
-                    )?)))
-                },
-            ),
+            Self::Retry { dataset } => retry(context, context.config()?.dataset(&dataset)?),
         }
     }
+}
+
+fn retry(context: &Context, dataset: &Dataset) -> Result<Exit> {
+    if dataset.source.sql.is_some() {
+        return Err(Error::Usage(format!(
+            "`{}` is built whole from its query. After a fix, `alluvium run` builds it again",
+            dataset.name
+        )));
+    }
+    super::run::run_datasets(context, &[dataset], &[], &Default::default(), &|dataset| {
+        Ok(Box::new(Retry::new(table::Rejects::open(&context.host, &dataset.rejects.path)?)))
+    })
 }
 
 fn list(context: &Context, name: &str, limit: Option<usize>) -> Result<()> {

@@ -1,18 +1,22 @@
 //! `alluvium run`, and the running of datasets that `load` and `rejects retry` share.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 
 use super::terminal::Progress;
 use super::{Context, Exit, output, reported, worst};
-use crate::config::Dataset;
+use crate::config::{Dataset, Template};
 use crate::error::{Error, Result};
 use crate::host::{Host, STACK_BYTES};
 use crate::pipeline::{self, Chain, Event, Report};
 use crate::plugin::Engine;
 use crate::server::{self, Metrics};
 use crate::source::{self, Reading, Source};
+
+const FOLDER_SCAN_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -41,25 +45,61 @@ struct Summary {
     error: Option<String>,
 }
 
+type Open<'a> = &'a (dyn Fn(&Dataset) -> Result<Box<dyn Source>> + Sync);
+
+/// What the datasets of one command share.
+pub struct Runner<'a> {
+    context: &'a Context,
+    follow: bool,
+    open: Open<'a>,
+    metrics: Arc<Metrics>,
+}
+
+pub struct End {
+    pub code: Exit,
+    ran_until_stopped: bool,
+}
+
 impl Run {
     pub fn execute(self, context: &Context) -> Result<Exit> {
-        run_sources(context, &context.config()?.select(&self.datasets)?, &self.service)
+        let config = context.config()?;
+        let is_named = |template: &&Template| {
+            self.datasets.is_empty() || self.datasets.contains(&template.name)
+        };
+        let templates: Vec<&Template> = config.templates.iter().filter(is_named).collect();
+        templates.iter().try_for_each(|template| template.check_source()).map_err(Error::Usage)?;
+        run_sources(context, &config.select(&self.datasets)?, &templates, &self.service)
     }
 }
 
-pub fn run_sources(context: &Context, datasets: &[&Dataset], service: &Service) -> Result<Exit> {
+pub fn run_sources(
+    context: &Context,
+    datasets: &[&Dataset],
+    templates: &[&Template],
+    service: &Service,
+) -> Result<Exit> {
     let reading = if service.follow { Reading::Follow } else { Reading::New };
-    run_datasets(context, datasets, service, &|dataset| source::open(dataset, reading))
+    run_datasets(context, datasets, templates, service, &|dataset| {
+        source::open(&context.host, dataset, reading)
+    })
 }
 
-/// Every dataset's chain, so that a mistake in any shows before data is read.
+/// Every dataset's chain, so that a mistake in any shows before data is read. Those of one template
+/// share theirs.
 pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
-    let engine = Engine::new(host)?;
-    let load = |dataset: &&Dataset| {
-        Chain::load(host, &engine, dataset)
-            .map_err(|error| Error::Usage(format!("{}: {error}", dataset.name)))
-    };
-    datasets.iter().map(|dataset| load(dataset).map(Arc::new)).collect()
+    let (engine, mut loaded) = (Engine::new(host)?, HashMap::<&str, Arc<Chain>>::new());
+    let mut chains = Vec::new();
+    for dataset in datasets {
+        let name = dataset.member_of.as_ref().map_or(&dataset.name, |(template, _)| template);
+        let load = || {
+            Chain::load(host, &engine, dataset)
+                .map_err(|error| Error::Usage(format!("{name}: {error}")))
+        };
+        let chain = loaded.get(name.as_str()).cloned().map_or_else(|| load().map(Arc::new), Ok)?;
+        loaded.insert(name, chain.clone());
+        chains.push(chain);
+    }
+    Ok(chains)
 }
 
 /// Datasets that end run one after another, each on all cores. Those that follow run side by side.
@@ -67,51 +107,116 @@ pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>
 pub fn run_datasets(
     context: &Context,
     datasets: &[&Dataset],
-    &Service { follow, metrics: ref address }: &Service,
-    open: &(dyn Fn(&Dataset) -> Result<Box<dyn Source>> + Sync),
+    templates: &[&Template],
+    service: &Service,
+    open: Open,
 ) -> Result<Exit> {
-    let host = &context.host;
-    let chains = load_chains(host, datasets)?;
-    let metrics = Arc::new(Metrics::new(datasets.iter().map(|dataset| dataset.name.as_str())));
-    address.iter().try_for_each(|address| server::serve_metrics(host, address, metrics.clone()))?;
-    stop_on_signal(host)?;
-    let run_one = |dataset: &Dataset, chain: Arc<Chain>| -> Result<(Exit, bool)> {
+    let models = templates
+        .iter()
+        .map(|template| template.model())
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(Error::Usage)?;
+    let all: Vec<&Dataset> = datasets.iter().copied().chain(&models).collect();
+    let mut chains = load_chains(&context.host, &all)?;
+    let templates: Vec<_> =
+        templates.iter().copied().zip(chains.split_off(datasets.len())).collect();
+    let runner = Runner::start(context, datasets, service, open)?;
+    let jobs = datasets.iter().copied().zip(chains);
+    let ends = if service.follow {
+        runner.follow(jobs, &templates)?
+    } else {
+        let has_folders = |name| {
+            datasets
+                .iter()
+                .any(|dataset| dataset.member_of.as_ref().is_some_and(|of| &of.0 == name))
+        };
+        for (template, _) in templates.iter().filter(|(template, _)| !has_folders(&template.name)) {
+            tracing::warn!("{}: its source has no folder yet", template.name);
+        }
+        jobs.map(|(dataset, chain)| runner.run(dataset, chain)).collect::<Vec<_>>()
+    };
+    let ends = ends.into_iter().collect::<Result<Vec<_>>>()?;
+    // A service that outlived a dataset has reported that then, and ends well when it is told to.
+    let is_shutdown = service.follow && context.host.stop.is_requested();
+    Ok(worst(ends.iter().filter(|end| end.ran_until_stopped || !is_shutdown).map(|end| end.code)))
+}
+
+impl<'a> Runner<'a> {
+    pub fn start(
+        context: &'a Context,
+        datasets: &[&Dataset],
+        service: &Service,
+        open: Open<'a>,
+    ) -> Result<Self> {
+        let metrics = Arc::new(Metrics::new());
+        datasets.iter().for_each(|dataset| metrics.register(dataset));
+        if let Some(address) = &service.metrics {
+            server::serve_metrics(&context.host, address, metrics.clone())?;
+        }
+        stop_on_signal(&context.host)?;
+        Ok(Self { context, follow: service.follow, open, metrics })
+    }
+
+    pub fn run(&self, dataset: &Dataset, chain: Arc<Chain>) -> Result<End> {
+        let host = &self.context.host;
         let span = tracing::error_span!("run", dataset = %dataset.name).entered();
         let progress = Progress::new(&dataset.name);
         let observe = &|event: Event| match event {
             Event::Progress { records, extent } => progress.show(records, extent),
-            event => metrics.record(&dataset.name, &event),
+            event => self.metrics.record(&dataset.name, &event),
         };
-        let run = pipeline::Run { host, dataset, chain, follow, observe };
-        let (report, result) = match open(dataset) {
+        let run = pipeline::Run { host, dataset, chain, follow: self.follow, observe };
+        let (report, result) = match (self.open)(dataset) {
             Ok(mut source) => pipeline::run(&run, source.as_mut()),
             Err(error) => (Report::new(dataset, &run.chain), Err(error)),
         };
-        metrics.ended(&dataset.name, result.as_ref().err());
+        self.metrics.ended(&dataset.name, result.as_ref().err());
         drop((progress, span));
-        let was_stopped = host.stop.is_requested();
-        summarize(context, report, &result).map(|code| (code, was_stopped))
-    };
-    let jobs = datasets.iter().zip(chains);
-    let ends: Vec<Result<(Exit, bool)>> = if follow {
+        let ran_until_stopped = host.stop.is_requested();
+        summarize(self.context, report, &result).map(|code| End { code, ran_until_stopped })
+    }
+
+    /// With templates it goes on until it is stopped, because a folder may always appear.
+    fn follow<'d>(
+        &self,
+        jobs: impl Iterator<Item = (&'d Dataset, Arc<Chain>)>,
+        templates: &[(&Template, Arc<Chain>)],
+    ) -> Result<Vec<Result<End>>> {
+        let stop = &self.context.host.stop;
         std::thread::scope(|scope| {
-            let thread = || std::thread::Builder::new().stack_size(STACK_BYTES);
-            let threads: Vec<_> = jobs
-                .map(|(dataset, chain)| thread().spawn_scoped(scope, || run_one(dataset, chain)))
-                .collect();
-            threads.into_iter().map(|thread| thread?.join().unwrap_or(Ok((1, true)))).collect()
+            let (mut threads, mut started) = (Vec::new(), HashSet::new());
+            let mut waiting: Vec<_> =
+                jobs.map(|(dataset, chain)| (dataset.clone(), chain)).collect();
+            loop {
+                for (dataset, chain) in waiting
+                    .drain(..)
+                    .filter(|(dataset, _)| started.insert(dataset.table.path.clone()))
+                {
+                    self.metrics.register(&dataset);
+                    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+                    threads.push(thread.spawn_scoped(scope, move || self.run(&dataset, chain)));
+                }
+                if templates.is_empty() || stop.is_requested() {
+                    break;
+                }
+                stop.sleep(FOLDER_SCAN_INTERVAL);
+                for (template, chain) in templates {
+                    waiting.extend(
+                        template
+                            .datasets()
+                            .into_iter()
+                            .flatten()
+                            .map(|dataset| (dataset, chain.clone())),
+                    );
+                }
+            }
+            let crashed = || Ok(End { code: 1, ran_until_stopped: true });
+            threads
+                .into_iter()
+                .map(|thread| Ok(thread?.join().unwrap_or_else(|_| crashed())))
+                .collect()
         })
-    } else {
-        jobs.map(|(dataset, chain)| run_one(dataset, chain)).collect()
-    };
-    let ends = ends.into_iter().collect::<Result<Vec<_>>>()?;
-    // A service that outlived a dataset has reported that then, and ends well when it is told to.
-    let is_shutdown = follow && host.stop.is_requested();
-    Ok(worst(
-        ends.into_iter()
-            .filter(|&(_, ran_until_stopped)| ran_until_stopped || !is_shutdown)
-            .map(|(code, _)| code),
-    ))
+    }
 }
 
 fn summarize(context: &Context, report: Report, result: &Result<()>) -> Result<Exit> {
@@ -151,7 +256,14 @@ fn in_words(report: &Report) -> String {
         .plugins
         .iter()
         .map(|plugin| format!("\n  plugin {}: {:.3}s", plugin.name, plugin.seconds));
-    format!("{dataset}: {counts}; {version}; {seconds:.2}s{}", plugins.collect::<String>())
+    let expectations = report
+        .expectations
+        .iter()
+        .map(|rule| format!("\n  expect {}: {} failed", rule.name, rule.failed));
+    format!(
+        "{dataset}: {counts}; {version}; {seconds:.2}s{}",
+        plugins.chain(expectations).collect::<String>()
+    )
 }
 
 /// The first signal lets the batch at hand commit. A second ends the process, which is safe too.

@@ -116,6 +116,7 @@ fn print(context: &Context, &Version { status, ref state }: &Version) -> Result<
     let row = |column: &StoredColumn| {
         let marks = [
             (!column.nullable, "NOT NULL"),
+            (lists_path(&layout.keys, &column.name), "key"),
             (lists_path(&layout.partition_by, &column.name), "partition"),
         ];
         let marks =

@@ -58,9 +58,9 @@ impl Status {
 impl DatasetStatus {
     fn of(host: &Host, dataset: &Dataset) -> Result<Self> {
         let table = Table::open(host, &dataset.table.path)?;
-        let mut source = source::open(dataset, Reading::New)?;
+        let mut source = source::open(host, dataset, Reading::New)?;
         let blocked_reason = match source.resume(&table) {
-            Ok(()) => table.open_proposal()?.map(|version| version.state.reason),
+            Ok(()) => table.blocked_reason()?,
             Err(Error::Lost { losses, .. }) => Some(losses.join("; ")),
             Err(error) => return Err(error),
         };
@@ -100,6 +100,13 @@ impl DatasetStatus {
                     counted(partitions.len() as u64, "partition")
                 );
                 (position, (*lag_offsets > 0).then(|| counted(*lag_offsets, "offset")))
+            }
+            Some(Backlog::Delta { source_version, lag_versions }) => (
+                source_version.map_or("none".into(), |version| format!("source version {version}")),
+                (*lag_versions > 0).then(|| counted(*lag_versions, "version")),
+            ),
+            Some(Backlog::Sql { inputs_changed }) => {
+                ("-".into(), inputs_changed.then(|| "inputs changed".into()))
             }
             None => Default::default(),
         };

@@ -25,21 +25,67 @@ pub struct Dataset {
     #[serde(default)]
     pub derive: IndexMap<String, String>,
     #[serde(default)]
+    pub expect: Vec<Expectation>,
+    #[serde(default)]
     pub schema: SchemaPolicy,
     pub table: Table,
     #[serde(default)]
     pub rejects: Rejects,
     #[serde(default)]
     pub batch: Batching,
+    /// For a dataset that `{table}` made: the name in the config, and the folder's.
+    #[serde(skip)]
+    pub member_of: Option<(String, String)>,
+    #[serde(skip)]
+    pub backfill: Option<Backfill>,
+}
+
+/// What `alluvium backfill` adds to a dataset.
+#[derive(Clone, Debug)]
+pub struct Backfill {
+    /// In microseconds since 1970.
+    pub times: std::ops::Range<i64>,
+    /// Goes before the ids of its positions, to keep them apart from the live ones.
+    pub scope: String,
+    /// The table's columns are fixed, and others are left out.
+    pub is_pinned: bool,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Expectation {
+    pub name: String,
+    pub check: String,
+    #[serde(default, rename = "else")]
+    pub otherwise: Otherwise,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Otherwise {
+    #[default]
+    Reject,
+    Warn,
+    Block,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Source {
-    /// Exactly one of these two is set.
+    /// Exactly one of these four is set.
     pub files: Option<PathBuf>,
     pub kafka: Option<super::Kafka>,
+    pub delta: Option<PathBuf>,
+    pub sql: Option<String>,
+    /// The tables that `delta` or `sql` reads.
+    #[serde(skip)]
+    pub inputs: Vec<Input>,
     pub format: Option<Format>,
+    pub envelope: Envelope,
+    /// Debezium's `unavailable.value.placeholder`.
+    pub unavailable_value: String,
+    /// For the messages in a raw table. Kafka's own is moved here too.
+    pub schema_registry: Option<super::RegistryUrl>,
     pub csv: Csv,
     pub types: IndexMap<String, DeclaredType>,
     pub json_schema: Option<PathBuf>,
@@ -50,6 +96,24 @@ pub struct Source {
     /// How long a file must stay as it is before `--follow` reads it.
     #[serde(deserialize_with = "units::duration")]
     pub settle: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Input {
+    /// As the SQL has it.
+    pub name: String,
+    pub path: PathBuf,
+    /// A dataset of the config writes it, so it is no mistake if it is not there yet.
+    pub is_ours: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Envelope {
+    #[default]
+    None,
+    Debezium,
+    Datastream,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
@@ -122,6 +186,8 @@ pub enum OnChange {
     #[default]
     Warn,
     Reread,
+    #[value(skip)]
+    Skip,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -184,17 +250,22 @@ pub enum OnBreak {
     Reject,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
 pub struct Table {
     pub path: PathBuf,
-    #[serde(default)]
     pub mode: Mode,
-    #[serde(default)]
+    #[serde(deserialize_with = "units::one_or_many")]
     pub keys: Vec<String>,
-    #[serde(default)]
+    #[serde(deserialize_with = "units::one_or_many")]
+    pub order_by: Vec<String>,
+    pub delete_when: Option<String>,
+    #[serde(deserialize_with = "units::duration")]
+    pub remember_deletes: Duration,
+    #[serde(deserialize_with = "units::one_or_many")]
+    pub track: Vec<String>,
+    pub changelog: Option<PathBuf>,
     pub partition_by: Vec<String>,
-    #[serde(default)]
     pub properties: BTreeMap<String, String>,
 }
 
@@ -231,6 +302,12 @@ impl Default for Source {
         Self {
             files: None,
             kafka: None,
+            delta: None,
+            sql: None,
+            inputs: Vec::new(),
+            envelope: Envelope::None,
+            unavailable_value: "__debezium_unavailable_value".into(),
+            schema_registry: None,
             json_schema: None,
             format: None,
             csv: Csv::default(),
@@ -240,6 +317,52 @@ impl Default for Source {
             limits: SourceLimits::default(),
             settle: Duration::from_secs(2),
         }
+    }
+}
+
+impl Source {
+    /// Whether its records are Kafka messages, live or from a raw table.
+    pub fn has_messages(&self) -> bool {
+        self.kafka.is_some() || self.delta.is_some() && self.format.is_some()
+    }
+
+    pub fn has_envelope(&self) -> bool {
+        self.envelope != Envelope::None
+    }
+
+    /// Whether it reads a table's rows, and with them its change data feed.
+    pub fn has_change_feed(&self) -> bool {
+        self.delta.is_some() && self.format.is_none() && !self.has_envelope()
+    }
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self {
+            path: PathBuf::new(),
+            mode: Mode::default(),
+            keys: Vec::new(),
+            order_by: Vec::new(),
+            delete_when: None,
+            // As long as Kafka keeps a record by default.
+            remember_deletes: Duration::from_hours(7 * 24),
+            track: Vec::new(),
+            changelog: None,
+            partition_by: Vec::new(),
+            properties: BTreeMap::new(),
+        }
+    }
+}
+
+impl Mode {
+    pub fn is_keyed(self) -> bool {
+        matches!(self, Self::Upsert | Self::Scd2)
+    }
+}
+
+impl std::fmt::Display for Mode {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
     }
 }
 

@@ -3,6 +3,8 @@
 mod dataset;
 mod expand;
 mod fixture;
+mod folders;
+mod graph;
 mod kafka;
 mod units;
 mod validate;
@@ -11,6 +13,7 @@ use std::path::{Path, PathBuf};
 
 pub use dataset::*;
 pub use fixture::Fixture;
+pub use folders::Template;
 use indexmap::IndexMap;
 pub use kafka::{Kafka, OnDataLoss, RegistryUrl, Start, Topics};
 use serde::Deserialize;
@@ -18,9 +21,11 @@ use serde::Deserialize;
 use crate::error::{Error, Result};
 use crate::paths;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Config {
+    /// Each after those whose tables it reads, and with one for each folder of a template.
     pub datasets: Vec<Dataset>,
+    pub templates: Vec<Template>,
 }
 
 #[derive(Deserialize)]
@@ -49,27 +54,59 @@ impl Config {
         variable: impl Fn(&str) -> Option<String>,
     ) -> Result<Self, String> {
         let document: Document = from_yaml(text, variable)?;
-        let complete = |(name, dataset): (String, Dataset)| {
-            dataset.completed(&name, base).map_err(|problem| format!("dataset `{name}`: {problem}"))
-        };
-        let datasets =
-            document.datasets.into_iter().map(complete).collect::<Result<Vec<_>, _>>()?;
-        validate::tables_are_distinct(&datasets)?;
-        Ok(Self { datasets })
+        let mut config = Self::default();
+        for (name, dataset) in document.datasets {
+            config
+                .add(&name, dataset, base)
+                .map_err(|problem| format!("dataset `{name}`: {problem}"))?;
+        }
+        validate::tables_are_distinct(&config.datasets)?;
+        config.link()?;
+        Ok(config)
     }
 
+    fn add(&mut self, name: &str, dataset: Dataset, base: &Path) -> Result<(), String> {
+        match Template::of(name, &dataset, base)? {
+            Some(template) => {
+                self.datasets.extend(template.datasets()?);
+                self.templates.push(template);
+            }
+            None => self.datasets.push(dataset.completed(name, base)?),
+        }
+        Ok(())
+    }
+
+    /// A folder's name will do for its dataset, if it is the only one of that name.
     pub fn dataset(&self, name: &str) -> Result<&Dataset> {
-        self.datasets.iter().find(|dataset| dataset.name == name).ok_or_else(|| {
-            let names: Vec<&str> =
-                self.datasets.iter().map(|dataset| dataset.name.as_str()).collect();
-            Error::Usage(format!("there is no dataset `{name}`. {}", suggest(name, &names)))
-        })
+        let is_folder =
+            |dataset: &&Dataset| dataset.member_of.as_ref().is_some_and(|of| of.1 == name);
+        let by_folder: Vec<&Dataset> = self.datasets.iter().filter(is_folder).collect();
+        match (self.datasets.iter().find(|dataset| dataset.name == name), &by_folder[..]) {
+            (Some(dataset), _) | (None, &[dataset]) => Ok(dataset),
+            _ => {
+                let names: Vec<&str> =
+                    self.datasets.iter().map(|dataset| dataset.name.as_str()).collect();
+                Err(Error::Usage(format!(
+                    "there is no dataset `{name}`. {}",
+                    suggest(name, &names)
+                )))
+            }
+        }
     }
 
-    /// The named datasets, or all of them if none is named.
+    /// The named datasets, or all of them if none is named. A template's name stands for its own.
     pub fn select(&self, names: &[String]) -> Result<Vec<&Dataset>> {
-        names.iter().try_for_each(|name| self.dataset(name).map(drop))?;
-        Ok(self.datasets.iter().filter(|d| names.is_empty() || names.contains(&d.name)).collect())
+        let is_template =
+            |name: &&String| self.templates.iter().any(|template| &&template.name == name);
+        let (templates, others): (Vec<&String>, Vec<&String>) = names.iter().partition(is_template);
+        let named = others.iter().map(|name| Ok(&self.dataset(name)?.name));
+        let named = named.collect::<Result<Vec<_>>>()?;
+        let is_selected = |dataset: &&Dataset| {
+            names.is_empty()
+                || named.contains(&&dataset.name)
+                || dataset.member_of.as_ref().is_some_and(|of| templates.contains(&&of.0))
+        };
+        Ok(self.datasets.iter().filter(is_selected).collect())
     }
 }
 
@@ -83,6 +120,22 @@ impl Dataset {
             rejects,
             ..Self::default()
         }
+    }
+
+    /// The same dataset, writing to another table.
+    pub fn redirected(&self, path: PathBuf) -> Self {
+        let rejects =
+            Rejects { path: validate::default_rejects_path(&path), ..self.rejects.clone() };
+        Self {
+            table: Table { path, changelog: None, ..self.table.clone() },
+            rejects,
+            ..self.clone()
+        }
+    }
+
+    /// Every table that it writes.
+    pub fn outputs(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.table.path, &self.rejects.path].into_iter().chain(&self.table.changelog)
     }
 
     /// The dataset that `load` stands for. Its name is its table's path, which commands take too.
@@ -181,7 +234,7 @@ mod tests {
             ("source: { files: in, types: { a: lng } }", "`lng` is not a type"),
             ("source: { files: in, types: { a: int, A: int } }", "`source.types` names `A` twice"),
             ("source: { files: in, metadata: [_file] }", "_source_file"),
-            ("source: {}", "exactly one of `files` and `kafka`"),
+            ("source: {}", "exactly one of `files`, `kafka`, `delta` and `sql`"),
             (
                 "source: { files: in, metadata: [_kafka_key] }",
                 "`_kafka_key` is not for this kind of source",
@@ -199,6 +252,15 @@ mod tests {
             (
                 "source: { kafka: { brokers: b, topic: t, options: { isolation.level: read_uncommitted } } }",
                 "cannot set `isolation.level`",
+            ),
+            ("source: { sql: 'SELECT 1' }", "needs `mode: replace`"),
+            ("source: { delta: lake/o }", "a cycle: `orders` reads `orders`"),
+            ("source: { delta: raw, format: avro }", "needs `source.schema_registry`"),
+            ("source: { files: in, format: csv, envelope: debezium }", "comes as JSON or Avro"),
+            ("source: { files: 'in/{table}' }", "so `table.path` needs it too"),
+            (
+                "source: { files: in }\n    expect: [{ name: a, check: x }, { name: a, check: y }]",
+                "names `a` twice",
             ),
             ("source: { files: in, csv: { delimiter: ab } }", "one ASCII character"),
             ("source: { files: 's3://bucket/in' }", "only local paths"),

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alluvium_values::{MAX_DEPTH, same_name};
 
-use super::{Dataset, Format, Metadata, Mode, Source};
+use super::{Dataset, Envelope, Format, Metadata, Mode, OnChange, Source};
 use crate::paths;
 
 impl Dataset {
@@ -18,6 +18,9 @@ impl Dataset {
         } else {
             local_path("rejects.path", &self.rejects.path, base)?
         };
+        let changelog = self.table.changelog.as_ref();
+        self.table.changelog =
+            changelog.map(|path| local_path("table.changelog", path, base)).transpose()?;
         for plugin in &mut self.plugins {
             plugin.path = watched_path("use", &plugin.path, base)?;
             for path in plugin.files.values_mut() {
@@ -36,14 +39,58 @@ impl Dataset {
         distinct("source.types", self.source.types.keys().map(String::as_str))?;
         distinct("source.metadata", self.source.metadata.iter().map(|metadata| metadata.column()))?;
         distinct("derive", self.derive.keys().map(String::as_str))?;
-        distinct("table.partition_by", self.table.partition_by.iter().map(String::as_str))?;
-        if self.table.mode == Mode::Append && !self.table.keys.is_empty() {
-            return Err(
-                "`table.keys` has no effect with `mode: append`, which keeps every row".into()
-            );
+        distinct("expect", self.expect.iter().map(|rule| rule.name.as_str()))?;
+        let table = &self.table;
+        for (key, names) in [
+            ("table.partition_by", &table.partition_by),
+            ("table.keys", &table.keys),
+            ("table.order_by", &table.order_by),
+            ("table.track", &table.track),
+        ] {
+            distinct(key, names.iter().map(String::as_str))?;
         }
+        self.check_mode()?;
         crate::table::check_properties(&self.table.properties)?;
         Ok(self)
+    }
+
+    fn check_mode(&self) -> Result<(), String> {
+        let (source, table, mode) = (&self.source, &self.table, self.table.mode);
+        let for_keyed_modes = [
+            ("keys", !table.keys.is_empty()),
+            ("order_by", !table.order_by.is_empty()),
+            ("delete_when", table.delete_when.is_some()),
+            ("changelog", table.changelog.is_some()),
+        ];
+        if let Some((key, _)) =
+            for_keyed_modes.iter().find(|(_, is_set)| *is_set && !mode.is_keyed())
+        {
+            return Err(format!(
+                "`table.{key}` has no effect with `mode: {mode}`. Set `mode: upsert` or `mode: scd2`"
+            ));
+        }
+        let names_keys = source.envelope == Envelope::Datastream
+            || source.envelope == Envelope::Debezium && source.has_messages();
+        let is_append_only =
+            table.properties.get("delta.appendOnly").is_some_and(|is| is == "true");
+        Err(match mode {
+            Mode::Upsert | Mode::Scd2 if table.keys.is_empty() && !names_keys => {
+                format!("`mode: {mode}` needs `table.keys`, the columns that tell one row from another")
+            }
+            _ if mode != Mode::Scd2 && !table.track.is_empty() => {
+                "`table.track` is for `mode: scd2`".into()
+            }
+            Mode::Replace if source.sql.is_none() => {
+                "`mode: replace` is for `source.sql`, whose result is whole each time".into()
+            }
+            Mode::Append if source.sql.is_some() => {
+                "`source.sql` gives its whole result each time, so it needs `mode: replace`, `upsert` or `scd2`".into()
+            }
+            _ if mode != Mode::Append && is_append_only => {
+                format!("`mode: {mode}` changes rows, which `delta.appendOnly` forbids")
+            }
+            _ => return Ok(()),
+        })
     }
 }
 
@@ -54,19 +101,14 @@ impl Source {
         {
             *path = path.as_ref().map(|path| local_path(key, path, base)).transpose()?;
         }
-        match (&self.files, &self.kafka, self.format) {
-            (Some(_), Some(_), _) | (None, None, _) => {
-                return Err("`source` takes exactly one of `files` and `kafka`".into());
-            }
-            (Some(_), _, Some(Format::Raw)) => return Err("`format: raw` is for Kafka".into()),
-            (_, Some(_), Some(Format::Csv | Format::Parquet | Format::Arrow)) => {
-                return Err("the `format` of a Kafka source is json, avro or raw".into());
-            }
-            (_, Some(kafka), Some(Format::Avro)) if kafka.schema_registry.is_none() => {
-                return Err("`format: avro` needs `source.kafka.schema_registry`, which has the messages' schemas".into());
-            }
-            (_, kafka, _) => kafka.iter().try_for_each(|kafka| kafka.check())?,
+        if let Some(delta) = &mut self.delta {
+            *delta = local_path("source.delta", delta, base)?;
         }
+        if let Some(kafka) = &mut self.kafka {
+            kafka.check()?;
+            self.schema_registry = kafka.schema_registry.take().or(self.schema_registry.take());
+        }
+        self.check_kind()?;
         if self.json_schema.is_some() && self.format.is_some_and(|format| format != Format::Json) {
             return Err("`source.json_schema` is for `format: json`".into());
         }
@@ -75,9 +117,11 @@ impl Source {
                 "`source.limits.depth` is from 1 to {MAX_DEPTH}: readers of Delta cannot parse a deeper schema"
             ));
         }
-        let is_kafka = self.kafka.is_some();
-        let applies = |metadata: &Metadata| {
-            *metadata == Metadata::IngestedAt || (*metadata == Metadata::SourceFile) != is_kafka
+        let (has_files, has_messages) = (self.files.is_some(), self.has_messages());
+        let applies = |metadata: &Metadata| match metadata {
+            Metadata::IngestedAt => true,
+            Metadata::SourceFile => has_files,
+            _ => has_messages,
         };
         if self.metadata == Metadata::ALL {
             self.metadata.retain(applies);
@@ -89,6 +133,47 @@ impl Source {
             )),
             None => Ok(()),
         }
+    }
+
+    fn check_kind(&self) -> Result<(), &'static str> {
+        let kinds =
+            [self.files.is_some(), self.kafka.is_some(), self.delta.is_some(), self.sql.is_some()];
+        Err(match self.format {
+            _ if kinds.iter().filter(|&&is_set| is_set).count() != 1 => {
+                "`source` takes exactly one of `files`, `kafka`, `delta` and `sql`"
+            }
+            format if self.sql.is_some() && (format.is_some() || self.has_envelope()) => {
+                "`source.sql` takes no `format` and no `envelope`"
+            }
+            Some(Format::Raw) if self.kafka.is_none() => "`format: raw` is for Kafka",
+            Some(Format::Raw | Format::Csv) if self.has_envelope() => {
+                "an `envelope` comes as JSON or Avro, so it does not go with this `format`"
+            }
+            Some(Format::Csv | Format::Parquet | Format::Arrow) if self.kafka.is_some() => {
+                "the `format` of a Kafka source is json, avro or raw"
+            }
+            Some(Format::Csv | Format::Parquet | Format::Arrow) if self.delta.is_some() => {
+                "the `format` of a raw table's messages is json or avro. Leave it out to read the table's rows"
+            }
+            Some(Format::Avro) if self.has_messages() && self.schema_registry.is_none() => {
+                match self.kafka {
+                    Some(_) => {
+                        "`format: avro` needs `source.kafka.schema_registry`, which has the messages' schemas"
+                    }
+                    None => {
+                        "`format: avro` needs `source.schema_registry`, which has the messages' schemas"
+                    }
+                }
+            }
+            _ if self.schema_registry.is_some() && !self.has_messages() => {
+                "`source.schema_registry` is for Kafka, and for `source.delta` with a `format`"
+            }
+            _ if self.on_change == OnChange::Skip && self.delta.is_none() => {
+                "`on_change: skip` is for `source.delta`"
+            }
+            _ if self.unavailable_value.is_empty() => "`source.unavailable_value` is empty",
+            _ => return Ok(()),
+        })
     }
 }
 
@@ -117,6 +202,15 @@ pub fn tables_are_distinct(datasets: &[Dataset]) -> Result<(), String> {
                 paths::shown(path)
             ));
         }
+        if let Some(changelog) = &dataset.table.changelog
+            && datasets.iter().flat_map(Dataset::outputs).filter(|&path| path == changelog).count()
+                > 1
+        {
+            return Err(format!(
+                "the changelog of `{name}` shares the path {} with another table. Give it its own",
+                paths::shown(changelog)
+            ));
+        }
     }
     Ok(())
 }
@@ -127,7 +221,7 @@ fn watched_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> 
     Ok(if path.to_string_lossy().contains("://") { resolved } else { base.join(path) })
 }
 
-fn local_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
+pub(super) fn local_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
     let text = path.to_string_lossy();
     if text.is_empty() {
         return Err(format!("`{key}` is missing"));

@@ -9,6 +9,7 @@ use arrow::error::ArrowError;
 use arrow_avro::reader::{Decoder, Reader, ReaderBuilder};
 use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
 
+use super::Normalize;
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
 
@@ -19,6 +20,7 @@ pub fn decode(
     schema: &str,
     id: u32,
     messages: &[&[u8]],
+    normalize: Normalize,
 ) -> Result<(Option<RecordBatch>, BTreeMap<usize, String>)> {
     let fresh = |rows: usize| -> Result<Decoder, ArrowError> {
         let mut store = SchemaStore::new_with_type(FingerprintAlgorithm::Id);
@@ -30,7 +32,7 @@ pub fn decode(
             .build_decoder()
     };
     let attempt = |messages: &[&[u8]]| {
-        contain_panic(|| read(fresh(messages.len())?, messages))
+        contain_panic(|| read(fresh(messages.len())?, messages, normalize))
             .and_then(|rows| rows.map_err(|e| e.to_string()))
     };
     if let Err(problem) =
@@ -61,7 +63,7 @@ pub fn decode(
     Ok((rows.transpose()?, failures))
 }
 
-fn read(mut decoder: Decoder, messages: &[&[u8]]) -> Result<RecordBatch> {
+fn read(mut decoder: Decoder, messages: &[&[u8]], normalize: Normalize) -> Result<RecordBatch> {
     for message in messages {
         let room = decoder.capacity();
         let used = decoder.decode(message).map_err(ArrowError::from)?;
@@ -75,7 +77,7 @@ fn read(mut decoder: Decoder, messages: &[&[u8]]) -> Result<RecordBatch> {
         .flush()
         .map_err(ArrowError::from)?
         .ok_or_else(|| Error::Failed("it is empty".into()))?;
-    Ok(super::normalize(&rows)?)
+    Ok(normalize(&rows)?)
 }
 
 /// arrow-avro takes a file that is cut short for a whole one. A whole one ends with its sync marker.

@@ -39,14 +39,8 @@ pub fn append(batch: &mut Batch, chunk: &Chunk, wanted: &[Metadata]) -> Result<(
 /// Whole messages, in the columns that Spark's Kafka source has.
 pub fn raw(chunk: &Chunk, values: &Records) -> Result<RecordBatch> {
     let records: Vec<usize> = (0..chunk.record_count()).collect();
-    let is_tombstone = |record: usize| {
-        chunk.attributes.get(record).is_some_and(|attributes| attributes.is_tombstone)
-    };
-    let values: BinaryArray = values
-        .iter()
-        .enumerate()
-        .map(|(record, value)| (!is_tombstone(record)).then_some(value))
-        .collect();
+    let value = |(record, value)| (!chunk.is_tombstone(record)).then_some(value);
+    let values: BinaryArray = (0..).zip(values.iter()).map(value).collect();
     let of = |metadata| column(metadata, chunk, &records);
     let columns = [
         ("key", of(Metadata::KafkaKey)?),

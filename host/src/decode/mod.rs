@@ -2,8 +2,10 @@
 
 mod avro;
 mod csv;
+mod envelope;
 mod exact_json;
 mod format;
+mod groups;
 mod infer;
 mod json;
 mod json_schema;
@@ -20,14 +22,19 @@ mod tree;
 mod typed;
 mod typed_file;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Field};
+use arrow::datatypes::{DataType, Field, Fields};
+use arrow::error::ArrowError;
+pub use envelope::Events;
+use envelope::{Opener, Placeholder};
 pub use exact_json::json_lines;
 pub use format::{binary_format, text_format};
+use groups::{Content, Groups};
 use json_schema::JsonSchema;
+use message::Messages;
 pub use normalize::normalize;
 pub use payload::{Payload, payload};
 use registry::Registry;
@@ -38,9 +45,13 @@ pub use text::Text;
 pub use typed_file::TypedFile;
 
 use crate::batch::{Batch, Rejection};
-use crate::config;
+use crate::change::Op;
+use crate::config::{self, Envelope};
 use crate::error::{Error, Result};
 use crate::record::{Body, Chunk, Encoding};
+
+/// Brings a reader's rows to Delta's types.
+pub type Normalize = fn(&RecordBatch) -> Result<RecordBatch, ArrowError>;
 
 /// Cheap to clone, and its clones share what they fetch.
 #[derive(Clone)]
@@ -52,10 +63,15 @@ pub struct Decoder {
     metadata: Vec<config::Metadata>,
     json_schema: Option<Arc<JsonSchema>>,
     registry: Option<Arc<Registry>>,
+    envelope: Envelope,
+    placeholder: Placeholder,
 }
 
 pub struct Decoded {
     pub batch: Batch,
+    pub events: Events,
+    /// Those of the batch before the chain changed it.
+    pub source_columns: Fields,
     /// The schema that was given, with the chunk's new columns and wider types.
     pub schema: SourceSchema,
     pub drifts: Vec<Drift>,
@@ -106,14 +122,53 @@ struct Task<'a> {
 
 /// What the code of a format gives back.
 struct Parsed {
-    /// Without the rejected records.
+    /// Without the rejected and the skipped records.
     rows: RecordBatch,
     rejected: BTreeMap<u32, Rejection>,
+    skipped: BTreeSet<u32>,
     schema: SourceSchema,
     drifts: Vec<Drift>,
     listings: Vec<Listing>,
     doubt: Option<Doubt>,
     notes: Vec<(u32, String)>,
+}
+
+impl Decoded {
+    pub fn op_at(&self, row: usize) -> Op {
+        self.batch.record_of(row).map_or(Op::Upsert, |record| self.events.op_of(record))
+    }
+
+    pub fn has_only_deletes(&self) -> bool {
+        let rows = self.batch.rows.num_rows();
+        rows > 0 && (0..rows).all(|row| !self.op_at(row).has_row())
+    }
+
+    pub fn ops(&self) -> Vec<Op> {
+        (0..self.batch.rows.num_rows()).map(|row| self.op_at(row)).collect()
+    }
+}
+
+impl Parsed {
+    fn new(rows: RecordBatch, schema: SourceSchema) -> Self {
+        Self {
+            rows,
+            schema,
+            rejected: BTreeMap::new(),
+            skipped: BTreeSet::new(),
+            drifts: Vec::new(),
+            listings: Vec::new(),
+            doubt: None,
+            notes: Vec::new(),
+        }
+    }
+}
+
+/// Kafka Connect's logical types count only in Debezium's events. Elsewhere they stay numbers.
+pub fn normalizer(envelope: Envelope) -> Normalize {
+    match envelope {
+        Envelope::Debezium => envelope::normalize_with_logical_types,
+        _ => normalize,
+    }
 }
 
 impl Decoder {
@@ -130,9 +185,14 @@ impl Decoder {
                 templates.push(Column::new(name, data_type, Rule::Declared));
             }
         }
-        let address = source.kafka.as_ref().and_then(|kafka| kafka.schema_registry.as_ref());
+        let address = source.schema_registry.as_ref();
         Ok(Self {
             templates,
+            envelope: source.envelope,
+            placeholder: match source.envelope {
+                Envelope::Debezium => Placeholder::new(&source.unavailable_value),
+                _ => Placeholder::default(),
+            },
             csv: source.csv.clone(),
             limits: source.limits,
             metadata: source.metadata.clone(),
@@ -205,24 +265,12 @@ impl Decoder {
             limits: &self.limits,
             json_schema: self.json_schema.as_deref(),
         };
-        let parsed = match &chunk.body {
-            Body::Typed(rows) => typed::conform(&task, rows),
-            Body::Encoded { encoding: Encoding::Json, records } => json::decode(&task, records),
-            Body::Encoded { encoding: Encoding::Csv(header), records } => {
-                csv::decode(&task, records, header, &self.csv)
-            }
-            Body::Encoded { encoding: Encoding::Message { must_be_framed }, records } => {
-                message::decode(&task, records, *must_be_framed, self.registry.as_deref())
-            }
-            Body::Encoded { encoding: Encoding::Raw, records } => {
-                metadata::raw(chunk, records).and_then(|rows| typed::conform(&task, &rows))
-            }
-            Body::Encoded { encoding: Encoding::Arrow, records } => {
-                payload::rows_from_streams(records).and_then(|rows| typed::conform(&task, &rows))
-            }
+        let parsed = match self.envelope {
+            Envelope::None => self.parse(&task, chunk),
+            _ => self.parse_envelopes(&task, chunk),
         };
         let first = || chunk.positions.first().map(ToString::to_string).unwrap_or_default();
-        let Parsed { rows, rejected, schema, drifts, listings, doubt, notes } =
+        let (Parsed { rows, rejected, skipped, schema, drifts, listings, doubt, notes }, events) =
             parsed.map_err(|error| match error {
                 Error::Passing(_) => error,
                 _ => {
@@ -235,9 +283,74 @@ impl Decoder {
                 first()
             )));
         }
-        let mut batch = Batch::decoded(rows, rejected);
+        let mut batch = Batch::decoded(rows, rejected, &skipped);
         metadata::append(&mut batch, chunk, &self.metadata)?;
-        Ok(Decoded { batch, schema, drifts, listings, doubt, notes })
+        let source_columns = batch.rows.schema_ref().fields().clone();
+        Ok(Decoded { batch, events, source_columns, schema, drifts, listings, doubt, notes })
+    }
+
+    fn parse(&self, task: &Task, chunk: &Chunk) -> Result<(Parsed, Events)> {
+        let typed = |rows: &RecordBatch| {
+            let (rows, events) = envelope::feed::open(rows)?;
+            Ok((typed::conform(task, &rows)?, events))
+        };
+        let (encoding, records) = match &chunk.body {
+            Body::Typed(rows) => return typed(rows),
+            Body::Encoded { encoding, records } => (encoding, records),
+        };
+        let is_plain =
+            |(record, bytes)| message::schema_id(bytes).is_none() && !chunk.is_tombstone(record);
+        let parsed = match encoding {
+            Encoding::Arrow => return typed(&payload::rows_from_streams(records)?),
+            Encoding::Json => json::decode(task, records),
+            Encoding::Csv(header) => csv::decode(task, records, header, &self.csv),
+            Encoding::Message { must_be_framed: false }
+                if (0..).zip(records.iter()).all(is_plain) =>
+            {
+                json::decode(task, records)
+            }
+            Encoding::Message { .. } => self.groups(chunk)?.decode(task),
+            Encoding::Raw => typed::conform(task, &metadata::raw(chunk, records)?),
+        };
+        Ok((parsed?, Events::default()))
+    }
+
+    fn parse_envelopes(&self, task: &Task, chunk: &Chunk) -> Result<(Parsed, Events)> {
+        let (envelope, placeholder) = (self.envelope, &self.placeholder);
+        let opener = Opener { envelope, placeholder, chunk, task, messages: self.messages(false) };
+        let (rows, events) = opener.open(self.groups(chunk)?)?;
+        Ok((rows.decode(task)?, events))
+    }
+
+    fn groups(&self, chunk: &Chunk) -> Result<Groups> {
+        let content = match &chunk.body {
+            Body::Typed(rows) => Content::Typed(rows.clone()),
+            Body::Encoded { encoding, records } => match encoding {
+                Encoding::Json => Content::Json(records.iter().collect()),
+                Encoding::Arrow => Content::Typed(payload::rows_from_streams(records)?),
+                Encoding::Message { must_be_framed } => {
+                    let value =
+                        |(record, bytes)| (record, (!chunk.is_tombstone(record)).then_some(bytes));
+                    return self
+                        .messages(*must_be_framed)
+                        .group((0..).zip(records.iter()).map(value));
+                }
+                Encoding::Csv(_) | Encoding::Raw => {
+                    return Err(Error::Failed(
+                        "an envelope comes as JSON or Avro, and they are neither".into(),
+                    ));
+                }
+            },
+        };
+        Ok(Groups::whole(content, chunk.record_count()))
+    }
+
+    fn messages(&self, must_be_framed: bool) -> Messages<'_> {
+        Messages {
+            must_be_framed,
+            registry: self.registry.as_deref(),
+            normalize: normalizer(self.envelope),
+        }
     }
 }
 

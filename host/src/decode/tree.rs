@@ -123,15 +123,7 @@ pub fn build(
         }
         let schema = task.schema.with_columns(root.columns());
         let rows = rows_of(root.finish(rows)?, rows)?;
-        return Ok(Parsed {
-            rows,
-            rejected,
-            schema,
-            drifts,
-            listings: Vec::new(),
-            doubt: None,
-            notes: Vec::new(),
-        });
+        return Ok(Parsed { rejected, drifts, ..Parsed::new(rows, schema) });
     }
 }
 

@@ -66,15 +66,8 @@ pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
         absent: merge.absent,
         records: (0..).take(incoming.len()).collect(),
     }];
-    Ok(Parsed {
-        rows,
-        rejected,
-        schema: task.schema.with_columns(columns),
-        drifts: merge.drifts,
-        listings,
-        doubt: None,
-        notes: Vec::new(),
-    })
+    let schema = task.schema.with_columns(columns);
+    Ok(Parsed { rejected, drifts: merge.drifts, listings, ..Parsed::new(rows, schema) })
 }
 
 /// Widens the source schema until it holds the incoming rows.

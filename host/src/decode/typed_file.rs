@@ -8,12 +8,14 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::{FileReader, StreamDecoder};
+use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
 };
 use parquet::basic::Type;
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 
+use super::Normalize;
 use crate::config::SourceLimits;
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
@@ -22,6 +24,7 @@ use crate::panics::contain_panic;
 const SLICE_BYTES: usize = 8 << 20;
 const SLICE_ROWS: usize = 8192;
 
+type Builder = ParquetRecordBatchReaderBuilder<File>;
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, ArrowError>> + Send>;
 
 pub struct TypedFile {
@@ -29,11 +32,41 @@ pub struct TypedFile {
     /// Read from the file and not handed out yet.
     rest: Option<RecordBatch>,
     to_skip: usize,
+    normalize: Normalize,
     pub row_count: Option<u64>,
 }
 
 impl TypedFile {
-    pub fn parquet(file: File, skip_rows: usize, limits: Option<&SourceLimits>) -> Result<Self> {
+    pub fn parquet(file: File, skip_rows: usize, limits: &SourceLimits) -> Result<Self> {
+        let narrow =
+            |builder: Builder| if skip_rows > 0 { builder.with_offset(skip_rows) } else { builder };
+        Self::narrowed(file, limits.record, narrow)
+    }
+
+    /// Only some of the columns, and if `rows` are given, only those, which are ascending.
+    pub fn parquet_part(
+        file: File,
+        is_wanted: impl Fn(&str) -> bool,
+        rows: Option<&[usize]>,
+    ) -> Result<Self> {
+        Self::narrowed(file, usize::MAX, |builder| {
+            let fields = builder.schema().fields().iter().enumerate();
+            let wanted =
+                fields.filter(|(_, field)| is_wanted(field.name())).map(|(index, _)| index);
+            let columns = ProjectionMask::roots(builder.parquet_schema(), wanted);
+            let Some(rows) = rows else { return builder.with_projection(columns) };
+            let count = rows.last().map_or(0, |last| last + 1);
+            let rows =
+                RowSelection::from_consecutive_ranges(rows.iter().map(|&row| row..row + 1), count);
+            builder.with_projection(columns).with_row_selection(rows)
+        })
+    }
+
+    fn narrowed(
+        file: File,
+        max_row_bytes: usize,
+        narrow: impl FnOnce(Builder) -> Builder,
+    ) -> Result<Self> {
         let builder = contained(|| {
             Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(
                 file.try_clone()?,
@@ -55,21 +88,20 @@ impl TypedFile {
             .max()
             .unwrap_or(0);
         let row_bytes = usize::try_from(row_bytes).unwrap_or(0).max(1);
-        if limits.is_some_and(|limits| row_bytes > limits.record) {
+        if row_bytes > max_row_bytes {
             let size = bytesize::ByteSize(row_bytes as u64);
             return Err(Error::Failed(format!(
                 "its rows unpack to {size} each. If that is right, raise `source.limits.record`"
             )));
         }
         let builder = builder.with_batch_size((SLICE_BYTES / row_bytes).clamp(1, SLICE_ROWS));
-        let builder = if skip_rows > 0 { builder.with_offset(skip_rows) } else { builder };
-        let batches = Box::new(contained(|| Ok(builder.build()?))?);
-        Ok(Self { batches, rest: None, to_skip: 0, row_count: u64::try_from(rows).ok() })
+        let batches = Box::new(contained(|| Ok(narrow(builder).build()?))?);
+        Ok(Self { row_count: u64::try_from(rows).ok(), ..Self::new(batches, 0) })
     }
 
-    pub fn avro(file: File, skip_rows: usize) -> Result<Self> {
+    pub fn avro(file: File, skip_rows: usize, normalize: Normalize) -> Result<Self> {
         let batches = Box::new(contained(|| super::avro::open(file))?);
-        Ok(Self { batches, rest: None, to_skip: skip_rows, row_count: None })
+        Ok(Self { normalize, ..Self::new(batches, skip_rows) })
     }
 
     /// Takes both the file form and the stream form.
@@ -83,7 +115,11 @@ impl TypedFile {
         } else {
             Box::new(stream(file))
         };
-        Ok(Self { batches, rest: None, to_skip: skip_rows, row_count: None })
+        Ok(Self::new(batches, skip_rows))
+    }
+
+    fn new(batches: Batches, to_skip: usize) -> Self {
+        Self { batches, rest: None, to_skip, normalize: super::normalize, row_count: None }
     }
 
     /// Up to `max_rows` rows, in Delta's types.
@@ -104,9 +140,8 @@ impl TypedFile {
 
     pub fn has_more(&mut self) -> Result<bool> {
         while self.rest.as_ref().is_none_or(|rest| rest.num_rows() == 0) {
-            let next = || {
-                Ok(self.batches.next().transpose()?.as_ref().map(super::normalize).transpose()?)
-            };
+            let next =
+                || Ok(self.batches.next().transpose()?.as_ref().map(self.normalize).transpose()?);
             let Some(rows) = contained(next)? else { return Ok(false) };
             let skipped = self.to_skip.min(rows.num_rows());
             self.to_skip -= skipped;

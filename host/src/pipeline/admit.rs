@@ -13,8 +13,8 @@ use crate::decode::{Decoded, Drift};
 use crate::error::{Error, Result};
 use crate::record::Chunk;
 use crate::schema::{
-    Block, Break, BreakKind, Conformed, Layout, Rules, WIDE_DECIMAL, amend, conform, field_at,
-    first_value, is_within, judge, lists_path, to_stored,
+    Block, Break, BreakKind, Conformed, Rules, WIDE_DECIMAL, amend, conform, field_at, first_value,
+    is_within, judge, lists_path, to_stored,
 };
 use crate::table::SchemaState;
 
@@ -39,11 +39,7 @@ pub struct Admission {
 
 impl Admission {
     pub fn unchanged(plan: &Plan) -> Self {
-        Self {
-            plan: Plan { source: plan.source.clone(), columns: plan.columns.clone() },
-            yielded: None,
-            warnings: Vec::new(),
-        }
+        Self { plan: plan.clone(), yielded: None, warnings: Vec::new() }
     }
 }
 
@@ -52,10 +48,21 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
     let (rows, state) = (&decoded.batch.rows, &stages.state);
     let frozen =
         stages.dataset.schema.evolution == Evolution::Frozen && !stages.committed.is_empty();
-    let verdict =
-        judge(&plan.columns, rows.schema_ref().fields(), Rules { frozen, dropped: &state.dropped });
+    let pinned = stages.dataset.backfill.as_ref().is_some_and(|backfill| backfill.is_pinned);
+    let rules = Rules { frozen, dropped: &state.dropped, pinned };
+    let mut verdict = judge(&plan.columns, rows.schema_ref().fields(), rules);
     let kept = conform(rows, &verdict.kept, Conversion::SameKind)?.rows;
-    let conformed = conform(&kept, &verdict.accepted, Conversion::SameKind)?;
+    let mut conformed = conform(&kept, &verdict.accepted, Conversion::SameKind)?;
+    // A delete may have no more than its key, and writes no row to a keyed table.
+    if decoded.has_only_deletes() {
+        verdict.missing.clear();
+    }
+    let is_keyed = stages.dataset.table.mode.is_keyed();
+    conformed.misfits.retain(|misfit| {
+        !(is_keyed && misfit.found.is_null() && !decoded.op_at(misfit.row).has_row())
+    });
+    let left_out =
+        |path| format!("column `{path}` is not in the pinned schema version, and is left out");
     let mut findings = Findings {
         breaks: stages.layout_breaks.clone(),
         accepted: verdict.accepted,
@@ -63,7 +70,7 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
         conformed: None,
         renamed: BTreeSet::new(),
         failure: None,
-        warnings: Vec::new(),
+        warnings: verdict.left_out.iter().map(left_out).collect(),
     };
     // A column of nulls fits whatever its type.
     findings.breaks.extend(
@@ -154,6 +161,7 @@ impl Findings {
 
     /// Brings the batch to the accepted columns, and rejects the records that do not fit them.
     pub fn admit(self, plan: &Plan, decoded: &mut Decoded) -> Result<Admission> {
+        let shows_columns = !decoded.has_only_deletes();
         let batch = &mut decoded.batch;
         let conformed =
             self.conformed.ok_or_else(|| Error::Failed(self.failure.unwrap_or_default()))?;
@@ -179,8 +187,12 @@ impl Findings {
             batch.reject(&Stage::Schema, reasons(&misfits))?;
             return Ok(Admission::unchanged(plan));
         }
-        let plan = Plan { source: std::mem::take(&mut decoded.schema), columns: self.accepted };
-        Ok(Admission { plan, yielded: Some(yielded), warnings: self.warnings })
+        let plan = Plan {
+            source: std::mem::take(&mut decoded.schema),
+            columns: self.accepted,
+            keying: plan.keying.clone(),
+        };
+        Ok(Admission { plan, yielded: shows_columns.then_some(yielded), warnings: self.warnings })
     }
 
     pub fn into_broken(self, stages: &Stages, chunk: &Chunk, decoded: Decoded) -> Broken {
@@ -192,7 +204,7 @@ impl Findings {
         let gone = self.breaks.iter().filter(is_gone).map(|broken| broken.path.clone());
         let proposal = SchemaState {
             columns: to_stored(&self.proposed),
-            layout: Layout::of(&stages.dataset.table),
+            layout: stages.layout(),
             may_be_absent: stages.state.may_be_absent.iter().cloned().chain(gone).collect(),
             source: decoded.schema.settled(),
             ..stages.state.clone()

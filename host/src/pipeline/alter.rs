@@ -3,6 +3,7 @@
 use alluvium_values::{find_field, relaxed};
 use arrow::datatypes::{DataType, Field, Fields};
 
+use crate::change;
 use crate::config::Mode;
 use crate::error::{Error, Result};
 use crate::fault;
@@ -21,15 +22,16 @@ pub fn approve(table: &mut Table) -> Result<SchemaState> {
                     .into(),
             ));
         };
-        if proposal.layout.mode != Mode::Append {
+        let breaks = table.layout_breaks(&table.schema_state()?, &proposal.layout)?;
+        if breaks.iter().any(|broken| broken.path != "partition_by") {
             return Err(Error::Failed(
-                "a table cannot change its mode or keys. Give the dataset a new `table.path`"
+                "a table cannot change its mode, its keys or the order of its history. Give the dataset a new `table.path`"
                     .into(),
             ));
         }
         table.mark_proposal(proposal.version, Status::Pending)?;
         match apply(table, &proposal) {
-            Ok(Outcome::Committed) => return table.close_proposal().map(|()| proposal),
+            Ok(Outcome::Committed) => return table.unblock().map(|()| proposal),
             Ok(Outcome::Overtaken) => {}
             Err(error) => {
                 return table.mark_proposal(proposal.version, Status::Blocked).and(Err(error));
@@ -69,6 +71,15 @@ pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
         if lists_path(&state.layout.partition_by, &path) {
             return Err(format!(
                 "`{path}` partitions the table. Take it out of `table.partition_by` first"
+            ));
+        }
+        let layout = &state.layout;
+        let is_ours = change::is_added(&path)
+            && (layout.mode == Mode::Scd2
+                || layout.mode == Mode::Upsert && path == change::SEQUENCE);
+        if is_ours || lists_path(&layout.keys, &path) || lists_path(&layout.order_by, &path) {
+            return Err(format!(
+                "`{path}` tells the table's rows or their changes apart, so it cannot be dropped"
             ));
         }
         if !field.is_nullable() {
@@ -116,7 +127,12 @@ fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
         )));
     }
     let is_retyped = !judge(&stored, &columns, Rules::default()).breaks.is_empty();
-    let is_repartitioned = !table.schema_state()?.layout.changes_to(&proposal.layout).is_empty();
+    let is_repartitioned = table
+        .schema_state()?
+        .layout
+        .changes_to(&proposal.layout)
+        .iter()
+        .any(|broken| broken.path == "partition_by");
     let mut commit = schema_commit(columns, proposal);
     if is_retyped || is_repartitioned {
         table.rewrite(&mut commit)?;
@@ -147,7 +163,7 @@ fn change(
     }
 }
 
-fn schema_commit(columns: Fields, state: &SchemaState) -> Commit {
+pub(super) fn schema_commit(columns: Fields, state: &SchemaState) -> Commit {
     Commit {
         operation: Operation::ChangeSchema,
         columns,

@@ -1,10 +1,11 @@
-//! A dataset's decoder, plugins and `derive` expressions, loaded and checked once for a run.
+//! A dataset's decoder, plugins and expressions, loaded and checked once for a run.
 
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
 use super::reload::{Stamps, stamps};
+use super::rules::Rules;
 use crate::batch::Batch;
 use crate::config::Dataset;
 use crate::decode::Decoder;
@@ -17,7 +18,8 @@ use crate::sql::Derive;
 pub struct Chain {
     pub decoder: Decoder,
     pub plugins: Vec<Plugin>,
-    derive: Derive,
+    pub(super) derive: Derive,
+    pub(super) rules: Rules,
     /// Changes when any code, config, grant or expression does.
     pub fingerprint: String,
     /// For loading it again, and for telling when to.
@@ -41,6 +43,7 @@ impl Chain {
         Ok(Self {
             decoder,
             derive: Derive::new(&dataset.derive)?,
+            rules: Rules::new(dataset)?,
             plugins,
             fingerprint,
             engine: engine.clone(),

@@ -13,9 +13,9 @@ use crate::config::Dataset;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::record::Chunk;
-use crate::schema::{Rules, StoredColumn, judge, to_stored};
+use crate::schema::{Layout, Rules, StoredColumn, judge, to_stored};
 use crate::source::{self, Next, Reading, Room, Source};
-use crate::table::Table;
+use crate::table::{Merge, Table};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Check {
@@ -65,7 +65,7 @@ pub fn check(
     let result = check.run(host, dataset, chain, sample);
     match &result {
         Ok(()) => {}
-        Err(Error::Blocked(_)) => check.verdict = Verdict::Breaking,
+        Err(Error::Blocked(_) | Error::Stopped(_)) => check.verdict = Verdict::Breaking,
         Err(_) => check.verdict = Verdict::Failed,
     }
     (check, result)
@@ -83,13 +83,13 @@ impl Check {
         table.check_writable()?;
         let stages = Stages::new(dataset, chain, &table)?;
         let (mut chunks, failures) =
-            read_sample(source::open(dataset, Reading::New)?.as_mut(), &table, sample)?;
+            read_sample(source::open(host, dataset, Reading::New)?.as_mut(), &table, sample)?;
         if chunks.is_empty() {
             (chunks, _) =
-                read_sample(source::open(dataset, Reading::All)?.as_mut(), &table, sample)?;
+                read_sample(source::open(host, dataset, Reading::All)?.as_mut(), &table, sample)?;
             self.sampled_again = !chunks.is_empty();
         }
-        self.process(&stages, &table, &chunks)?;
+        self.process(host, &stages, &table, &chunks)?;
         match stages.layout_break() {
             Some(broken) => Err(Error::Blocked(Box::new(broken.block))),
             None if !failures.is_empty() => Err(Error::Failed(failures.join("\n"))),
@@ -100,7 +100,13 @@ impl Check {
         }
     }
 
-    fn process(&mut self, stages: &Stages, table: &Table, chunks: &[Chunk]) -> Result<()> {
+    fn process(
+        &mut self,
+        host: &Host,
+        stages: &Stages,
+        table: &Table,
+        chunks: &[Chunk],
+    ) -> Result<()> {
         let (mut plan, mut tally, mut next) = (stages.committed_plan(), Tally::default(), 0);
         let mut has_rows = false;
         while let Some(chunk) = chunks.get(next) {
@@ -113,7 +119,7 @@ impl Check {
                 Processed::Unsettled(unsettled) => {
                     // A run would look beyond the sample.
                     let reading = if self.sampled_again { Reading::All } else { Reading::New };
-                    let mut source = source::open(&stages.dataset, reading)?;
+                    let mut source = source::open(host, &stages.dataset, reading)?;
                     source.resume(table)?;
                     (plan, next) =
                         (stages.plan_with(unsettled.settle_from(stages, source.as_mut())?), 0);
@@ -124,7 +130,10 @@ impl Check {
                     self.warnings.extend(accepted.warnings);
                     self.warnings.dedup();
                     tally.add(&accepted.tally);
-                    has_rows |= !accepted.partitions.is_empty();
+                    has_rows |= !accepted.partitions.is_empty()
+                        || accepted
+                            .changes
+                            .is_some_and(|changes| changes.ops.iter().any(|op| op.has_row()));
                     (plan, next, self.counts) = (Arc::new(accepted.plan), next + 1, tally.counts);
                 }
             }
@@ -134,6 +143,10 @@ impl Check {
             table
                 .writer(&plan.columns, &settings.partition_by, &settings.properties)
                 .partition_names()?;
+        }
+        let layout = Layout::of(&stages.dataset, &plan.keying.keys);
+        if layout.mode.is_keyed() {
+            Merge::new(&stages.dataset, &layout, &plan.columns, Vec::new())?;
         }
         self.added = judge(&stages.committed, &plan.columns, Rules::default()).added;
         self.verdict = match (chunks.is_empty(), stages.committed.is_empty(), self.added.is_empty())
@@ -173,7 +186,7 @@ fn read_sample(
     while records > 0 {
         match source.next(Room { records: records.min(CHUNK.records), ..CHUNK })? {
             Next::Chunk(chunk) => {
-                records = records.saturating_sub(chunk.read_count());
+                records = records.saturating_sub(chunk.record_count());
                 chunks.push(chunk);
             }
             Next::Idle => {}

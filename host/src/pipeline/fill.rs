@@ -13,6 +13,7 @@ use super::Pipeline;
 use super::look_ahead::Unsettled;
 use super::report::{Event, Tally};
 use super::stages::{Accepted, Broken, Plan, Processed, Stages};
+use crate::change::Changes;
 use crate::decode::SourceSchema;
 use crate::error::Result;
 use crate::host::Job;
@@ -45,6 +46,8 @@ pub enum Then {
 pub struct Pending {
     pub plan: Arc<Plan>,
     pub writer: Writer,
+    /// For a keyed table, whose files can be written only once all changes are known.
+    pub changes: Vec<Changes>,
     pub outbox: Outbox,
     pub tally: Tally,
     pub yielded: Option<Fields>,
@@ -102,15 +105,7 @@ impl Pipeline<'_> {
     /// The next chunk, or none if the batch is closed or the source has nothing now.
     fn pull(&mut self, batch: &mut Pending) -> Result<Option<Chunk>> {
         let limits = &self.run.dataset.batch;
-        let records = limits.max_rows.get().saturating_sub(batch.records_in);
-        let bytes = limits.max_bytes.saturating_sub(batch.bytes_in.max(batch.bytes_out));
-        let is_overdue =
-            self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
-        if self.run.host.stop.is_requested() {
-            batch.then = Then::Finish;
-        }
-        batch.is_closed |= batch.then != Then::GoOn || records == 0 || bytes == 0 || is_overdue;
-        batch.is_closed |= self.run.follow && self.watch.is_due(self.run.dataset);
+        let room = if self.source.is_mid_unit() { CHUNK } else { self.room_in(batch) };
         if self.last_backlog.is_none_or(|last| last.elapsed() >= BACKLOG_INTERVAL) {
             self.last_backlog = Some(Instant::now());
             self.source.backlog().map(Event::Backlog).map(self.run.observe);
@@ -118,15 +113,12 @@ impl Pipeline<'_> {
         if batch.is_closed {
             return Ok(None);
         }
-        match self
-            .source
-            .next(Room { records: records.min(CHUNK.records), bytes: bytes.min(CHUNK.bytes) })?
-        {
+        match self.source.next(room)? {
             Next::Chunk(chunk) => {
                 if batch.records_in == 0 {
                     batch.opened = Instant::now();
                 }
-                batch.records_in += chunk.read_count();
+                batch.records_in += chunk.record_count();
                 batch.bytes_in += chunk.byte_count();
                 return Ok(Some(chunk));
             }
@@ -140,6 +132,21 @@ impl Pipeline<'_> {
             Next::End => (batch.is_closed, batch.then) = (true, Then::Finish),
         }
         Ok(None)
+    }
+
+    /// Closes the batch if it is full or due.
+    fn room_in(&mut self, batch: &mut Pending) -> Room {
+        let limits = &self.run.dataset.batch;
+        let records = limits.max_rows.get().saturating_sub(batch.records_in);
+        let bytes = limits.max_bytes.saturating_sub(batch.bytes_in.max(batch.bytes_out));
+        let is_overdue =
+            self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
+        if self.run.host.stop.is_requested() {
+            batch.then = Then::Finish;
+        }
+        batch.is_closed |= batch.then != Then::GoOn || records == 0 || bytes == 0 || is_overdue;
+        batch.is_closed |= self.run.follow && self.watch.is_due(self.run.dataset);
+        Room { records: records.min(CHUNK.records), bytes: bytes.min(CHUNK.bytes) }
     }
 
     fn start(
@@ -169,6 +176,7 @@ impl Pending {
         Self {
             plan,
             writer,
+            changes: Vec::new(),
             outbox: Outbox::default(),
             tally: Tally::default(),
             yielded: None,
@@ -184,7 +192,7 @@ impl Pending {
     /// True if the chunk changed the plan.
     fn take(
         &mut self,
-        Accepted { plan, partitions, rejects, tally, yielded, .. }: Accepted,
+        Accepted { plan, partitions, changes, rejects, tally, yielded, .. }: Accepted,
     ) -> Result<bool> {
         let is_changed = plan != *self.plan;
         if is_changed {
@@ -195,6 +203,8 @@ impl Pending {
             self.bytes_out += byte_count(&partition.rows);
             self.writer.write(partition)?;
         }
+        self.bytes_out += changes.as_ref().map_or(0, |changes| byte_count(&changes.rows));
+        self.changes.extend(changes);
         let payloads = rejects.iter().filter_map(|reject| reject.payload.as_ref());
         self.bytes_out += payloads.map(|payload| payload.record().len()).sum::<usize>();
         self.outbox.added.extend(rejects);

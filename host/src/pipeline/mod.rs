@@ -3,13 +3,19 @@
 
 mod admit;
 mod alter;
+mod annotate;
+pub mod backfill;
 mod chain;
 mod check;
+mod commit;
+mod deletes;
 mod fill;
 mod look_ahead;
 mod reload;
 mod report;
+mod rules;
 mod stages;
+mod stand_in;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,18 +24,17 @@ use std::time::{Duration, Instant};
 pub use alter::{add_column, approve, drop_column};
 pub use chain::Chain;
 pub use check::{Check, Verdict, check};
-use fill::{Filled, Pending, Then};
+use fill::{Filled, Then};
 pub use report::{Counts, Event, Report};
 use stages::{Broken, Plan, Stages};
 
-use crate::config::{Dataset, Evolution, Mode};
+use crate::config::{Dataset, Evolution};
 use crate::decode::SourceSchema;
 use crate::error::{Error, Result};
-use crate::fault;
 use crate::host::Host;
 use crate::schema::BreakKind;
 use crate::source::Source;
-use crate::table::{Commit, Outcome, Rejects, Table};
+use crate::table::{Changelog, Outcome, Rejects, Table};
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(200);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
@@ -51,6 +56,7 @@ struct Pipeline<'a> {
     source: &'a mut dyn Source,
     table: Table,
     rejects: Rejects,
+    changelog: Changelog,
     report: &'a mut Report,
     last_commit: Option<Instant>,
     last_backlog: Option<Instant>,
@@ -64,6 +70,9 @@ pub fn run(run: &Run, source: &mut dyn Source) -> (Report, Result<()>) {
     let mut report = Report::new(run.dataset, &run.chain);
     let result = Pipeline::open(run, source, &mut report).and_then(|mut pipeline| {
         let result = pipeline.ingest_with_retries();
+        if let Err(Error::Stopped(reason)) = &result {
+            pipeline.table.mark_stopped(reason)?;
+        }
         pipeline.report.table_version = pipeline.table.version();
         result.and_then(|()| pipeline.verdict())
     });
@@ -117,6 +126,7 @@ impl<'a> Pipeline<'a> {
             source,
             table,
             rejects,
+            changelog: Changelog::default(),
             report,
             last_commit: None,
             last_backlog: None,
@@ -154,7 +164,7 @@ impl<'a> Pipeline<'a> {
     fn resume(&mut self) -> Result<Arc<Stages>> {
         self.table.refresh()?;
         self.table.check_writable()?;
-        self.rejects.publish(&self.table)?;
+        self.publish()?;
         self.source.resume(&self.table)?;
         self.source.announce();
         (self.run.observe)(Event::Running);
@@ -168,72 +178,7 @@ impl<'a> Pipeline<'a> {
 
     fn stages(&mut self) -> Result<Arc<Stages>> {
         self.reload_if_due();
-        let stages = Stages::new(self.run.dataset, self.chain.clone(), &self.table)?;
-        if self.run.dataset.table.mode != Mode::Append && stages.layout_breaks.is_empty() {
-            return Err(Error::Usage("this release writes tables only in `mode: append`".into()));
-        }
-        Ok(Arc::new(stages))
-    }
-
-    fn commit(&mut self, stages: &Stages, batch: Pending) -> Result<Outcome> {
-        let Pending { plan, writer, mut outbox, mut tally, yielded, .. } = batch;
-        if tally.counts.read == 0 && !self.source.has_moved() {
-            return Ok(Outcome::Committed);
-        }
-        let started = Instant::now();
-        let adds = writer.finish()?;
-        fault::step("data-written");
-        let progress = self.source.prepare(&self.table)?;
-        outbox.retired = progress.retired;
-        (tally.counts.losses, tally.counts.lost_offsets) =
-            (progress.losses.len() as u64, progress.lost_offsets);
-        fault::step("prepared");
-        let settings = &self.run.dataset.table;
-        let state = stages.next_state(&self.table, &plan, yielded)?;
-        let commit = Commit {
-            columns: plan.columns.clone(),
-            partition_by: settings.partition_by.clone(),
-            properties: settings.properties.clone(),
-            adds,
-            advances: progress.advances,
-            info: report::commit_info(
-                stages,
-                &tally,
-                state.as_ref().unwrap_or(&stages.state).version,
-            ),
-            state,
-            ..Commit::default()
-        };
-        let outcome = self.table.commit(commit, Some((&mut self.rejects, &outbox)))?;
-        if outcome == Outcome::Committed {
-            self.source.committed();
-            self.source.announce();
-            self.report.add(&tally, &outbox);
-            self.watch.previous.take_if(|_| tally.counts.written > 0);
-            progress
-                .losses
-                .iter()
-                .for_each(|loss| tracing::warn!("going on without lost data: {loss}"));
-            self.report_commit(&tally, started.elapsed());
-            self.rejects.publish(&self.table)?;
-            self.table.close_proposal()?;
-        }
-        Ok(outcome)
-    }
-
-    fn report_commit(&mut self, tally: &report::Tally, took: Duration) {
-        self.last_commit = Some(Instant::now());
-        // A run that ends has its summary instead.
-        if self.run.follow {
-            tracing::info!(
-                "committed version {}: {}",
-                self.table.version().unwrap_or(0),
-                tally.counts
-            );
-        }
-        let names = self.chain.plugins.iter().map(|plugin| plugin.identity.name.as_str());
-        let plugins = names.zip(tally.plugin_times.iter().copied()).collect();
-        (self.run.observe)(Event::Committed { counts: tally.counts, took, plugins });
+        Stages::new(self.run.dataset, self.chain.clone(), &self.table).map(Arc::new)
     }
 
     /// Stores the BLOCKED version and fails, unless the dataset approves type changes by itself.
@@ -265,7 +210,7 @@ impl<'a> Pipeline<'a> {
         match self.stages()?.layout_break() {
             Some(broken) => self.block(broken),
             None if self.run.host.stop.is_requested() => Ok(()),
-            None => self.table.close_proposal(),
+            None => self.table.unblock(),
         }
     }
 

@@ -9,7 +9,7 @@ use crate::batch::Batch;
 use crate::config::Dataset;
 use crate::record::Chunk;
 use crate::source::Backlog;
-use crate::table::Outbox;
+use crate::table::{Effects, Outbox};
 
 /// `read` = `passed` + `filtered` + `rejected`, in source records. `written` is in table rows.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -19,17 +19,28 @@ pub struct Counts {
     pub filtered: u64,
     pub rejected: u64,
     pub written: u64,
-    /// Kafka messages without a value. They are among the filtered.
+    /// Kafka messages without a value that were filtered.
     pub tombstones: u64,
     /// Times that the source had lost data, and the offsets that it is known to have cost.
     pub losses: u64,
     pub lost_offsets: u64,
+    /// What the `written` rows did to a keyed table.
+    #[serde(flatten)]
+    pub effects: Option<Effects>,
 }
 
 /// What a pipeline tells those who watch it.
 pub enum Event<'a> {
-    Progress { records: u64, extent: Option<(u64, u64)> },
-    Committed { counts: Counts, took: Duration, plugins: Vec<(&'a str, Duration)> },
+    Progress {
+        records: u64,
+        extent: Option<(u64, u64)>,
+    },
+    Committed {
+        counts: Counts,
+        took: Duration,
+        plugins: Vec<(&'a str, Duration)>,
+        expectations: Vec<(&'a str, u64)>,
+    },
     Backlog(Backlog),
     Broke,
     PluginRefused,
@@ -42,6 +53,8 @@ pub struct Tally {
     pub counts: Counts,
     /// In the chain's order.
     pub plugin_times: Vec<Duration>,
+    /// For each expectation, the rows that did not meet it.
+    pub failures: Vec<u64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -53,6 +66,7 @@ pub struct Report {
     pub table_version: Option<u64>,
     pub seconds: f64,
     pub plugins: Vec<PluginTime>,
+    pub expectations: Vec<RuleCount>,
     /// Its position and reason.
     pub first_reject: Option<String>,
 }
@@ -64,14 +78,28 @@ pub struct PluginTime {
     pub seconds: f64,
 }
 
+#[derive(Debug, Serialize)]
+pub struct RuleCount {
+    pub name: String,
+    pub failed: u64,
+}
+
 impl Counts {
     pub fn new(chunk: &Chunk, batch: &Batch) -> Self {
+        let mut tombstones: ahash::AHashSet<u32> = (0..)
+            .take(chunk.attributes.len())
+            .filter(|&record| chunk.is_tombstone(record))
+            .collect();
+        if !tombstones.is_empty() {
+            let kept = batch.records().unwrap_or_default().iter().chain(batch.rejected().keys());
+            kept.for_each(|record| _ = tombstones.remove(record));
+        }
         let [read, passed, rejected, written, tombstones] = [
-            chunk.read_count(),
+            chunk.record_count(),
             batch.passed(),
             batch.rejected().len(),
             batch.rows.num_rows(),
-            chunk.tombstones,
+            tombstones.len(),
         ]
         .map(|count| count as u64);
         Self {
@@ -94,16 +122,26 @@ impl Counts {
         self.tombstones += other.tombstones;
         self.losses += other.losses;
         self.lost_offsets += other.lost_offsets;
+        other.effects.inspect(|&effects| self.effects.get_or_insert_default().add(effects));
     }
 }
 
 impl Tally {
     pub fn add(&mut self, other: &Self) {
         self.counts.add(other.counts);
-        self.plugin_times
-            .resize(self.plugin_times.len().max(other.plugin_times.len()), Duration::ZERO);
-        self.plugin_times.iter_mut().zip(&other.plugin_times).for_each(|(sum, time)| *sum += *time);
+        add_each(&mut self.plugin_times, &other.plugin_times);
+        add_each(&mut self.failures, &other.failures);
     }
+}
+
+fn add_each<T: Copy + Default + std::ops::AddAssign>(sums: &mut Vec<T>, more: &[T]) {
+    sums.resize(sums.len().max(more.len()), T::default());
+    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += *more);
+}
+
+pub fn by_rule<'a>(dataset: &'a Dataset, tally: &Tally) -> impl Iterator<Item = (&'a str, u64)> {
+    let failures = tally.failures.iter().copied().chain(std::iter::repeat(0));
+    dataset.expect.iter().map(|rule| rule.name.as_str()).zip(failures)
 }
 
 impl Report {
@@ -119,6 +157,11 @@ impl Report {
             table_version: None,
             seconds: 0.0,
             plugins: plugins.collect(),
+            expectations: dataset
+                .expect
+                .iter()
+                .map(|rule| RuleCount { name: rule.name.clone(), failed: 0 })
+                .collect(),
             first_reject: None,
         }
     }
@@ -130,6 +173,10 @@ impl Report {
             .iter_mut()
             .zip(&commit.plugin_times)
             .for_each(|(sum, time)| sum.seconds += time.as_secs_f64());
+        self.expectations
+            .iter_mut()
+            .zip(&commit.failures)
+            .for_each(|(rule, more)| rule.failed += more);
         let first = outbox.added.first().map(ToString::to_string);
         self.first_reject = self.first_reject.take().or(first);
     }
@@ -146,7 +193,11 @@ impl std::fmt::Display for Counts {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { read, written, filtered, rejected, .. } = self;
         write!(f, "read {read}, written {written}, filtered {filtered}, rejected {rejected}")?;
+        if let Some(Effects { inserted, updated, deleted, .. }) = self.effects {
+            write!(f, ", inserted {inserted}, updated {updated}, deleted {deleted}")?;
+        }
         let rare = [
+            ("late", self.effects.unwrap_or_default().late),
             ("tombstones", self.tombstones),
             ("data losses", self.losses),
             ("lost offsets", self.lost_offsets),
@@ -164,5 +215,8 @@ pub fn commit_info(stages: &Stages, commit: &Tally, schema_version: u32) -> serd
     info["dataset"] = stages.dataset.name.as_str().into();
     info["schema_version"] = schema_version.into();
     info["plugins"] = serde_json::json!(plugins);
+    for (rule, failed) in by_rule(&stages.dataset, commit) {
+        info["expectations"][rule] = failed.into();
+    }
     info
 }

@@ -4,19 +4,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 
 use super::admit::{self, Admission};
 use super::chain::Chain;
 use super::look_ahead::Unsettled;
 use super::report::{Counts, Tally};
-use crate::batch::{Batch, Stage};
-use crate::config::{Dataset, OnBreak};
+use super::rules::{Case, Ruling};
+use super::{annotate, deletes};
+use crate::batch::Batch;
+use crate::change::{Changes, Op};
+use crate::config::{Dataset, Mode, OnBreak};
 use crate::decode::{self, Decoded, Decoder, SourceSchema};
 use crate::error::{Error, Result};
 use crate::record::Chunk;
 use crate::schema::{Block, Break, Layout, lists_path, paths_of, to_stored};
-use crate::table::{self, Partition, Reject, SchemaState, Table};
+use crate::table::{self, Altered, Partition, Reject, SchemaState, Table};
 
 /// All that stays the same throughout a batch.
 pub struct Stages {
@@ -27,13 +31,23 @@ pub struct Stages {
     pub committed: Fields,
     pub state: SchemaState,
     pub layout_breaks: Vec<Break>,
+    /// A row of the table, if a delete may need its values to get through a plugin.
+    pub sample: Option<RecordBatch>,
 }
 
 /// The schemas as the batch's chunks have left them so far.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Plan {
     pub source: SourceSchema,
     pub columns: Fields,
+    pub keying: Keying,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Keying {
+    /// From the config, else as the source has named them.
+    pub keys: Vec<String>,
+    pub altered: Altered,
 }
 
 pub enum Processed {
@@ -46,7 +60,9 @@ pub enum Processed {
 
 pub struct Accepted {
     pub plan: Plan,
+    /// A keyed table gets changes, and any other gets rows by partition.
     pub partitions: Vec<Partition>,
+    pub changes: Option<Changes>,
     pub rejects: Vec<Reject>,
     pub tally: Tally,
     /// The chain's output columns, unless no row reached it.
@@ -67,12 +83,27 @@ impl Stages {
             .map(AsRef::as_ref)
             .filter(|field: &&arrow::datatypes::Field| chain.passes_through(field.name()));
         let decoder = chain.decoder.for_table(passed_through);
-        let layout_breaks = if committed.is_empty() {
-            Vec::new()
-        } else {
-            state.layout.changes_to(&Layout::of(&dataset.table))
+        let layout_breaks =
+            table.layout_breaks(&state, &Layout::of(dataset, &state.layout.keys))?;
+        let is_key = |column: &String| {
+            lists_path(&state.layout.keys, column) || lists_path(&dataset.table.order_by, column)
         };
-        Ok(Self { dataset: dataset.clone(), chain, decoder, committed, state, layout_breaks })
+        let sample =
+            if state.altered.values().flatten().any(is_key) { table.sample()? } else { None };
+        Ok(Self {
+            dataset: dataset.clone(),
+            chain,
+            decoder,
+            committed,
+            state,
+            layout_breaks,
+            sample,
+        })
+    }
+
+    /// The config's.
+    pub fn layout(&self) -> Layout {
+        Layout::of(&self.dataset, &self.state.layout.keys)
     }
 
     pub fn committed_plan(&self) -> Arc<Plan> {
@@ -80,7 +111,8 @@ impl Stages {
     }
 
     pub fn plan_with(&self, source: SourceSchema) -> Arc<Plan> {
-        Arc::new(Plan { source, columns: self.committed.clone() })
+        let keying = Keying { keys: self.layout().keys, altered: self.state.altered.clone() };
+        Arc::new(Plan { source, columns: self.committed.clone(), keying })
     }
 
     /// `observe` sees the batch after each step before the gate.
@@ -104,12 +136,22 @@ impl Stages {
                     position,
                 })));
             }
+            // A history needs every event, so a topic that compaction has left to tombstones is of no use to it.
+            if self.dataset.table.mode != Mode::Upsert && !decoded.events.changes.is_empty() {
+                decoded
+                    .batch
+                    .split_off(|_, record| decoded.events.op_of(record) == Op::Tombstone)?;
+            }
             observe("source", &decoded.batch);
             if decoded.batch.rows.num_rows() == 0 {
-                return self.accept(chunk, &decoded.batch, Admission::unchanged(plan), Vec::new());
+                return self.accept(chunk, decoded, Admission::unchanged(plan), Vec::new());
             }
 
-            let (findings, times) = match self.chain.apply(chunk, &mut decoded.batch, observe) {
+            let mut keying =
+                Keying { keys: self.keys(chunk, &decoded, plan)?, ..plan.keying.clone() };
+            let applied = deletes::apply_chain(self, chunk, &mut decoded, &mut keying, observe)
+                .and_then(|times| annotate::annotate(self, &mut decoded).map(|()| times));
+            let (findings, times) = match applied {
                 Ok(times) => (admit::examine(self, chunk, plan, &decoded)?, times),
                 Err(error @ (Error::Plugin(_) | Error::Usage(_))) if !decoded.drifts.is_empty() => {
                     (admit::blame_drifts(plan, &decoded, &error), Vec::new())
@@ -129,16 +171,32 @@ impl Stages {
             // very records that do not fit.
             let drifted = drifts_behind(&findings.breaks, &decoded);
             if drifted.is_empty() {
-                let admission = findings.admit(plan, &mut decoded)?;
-                let unstorable = table::unstorable_partition_values(
-                    &decoded.batch.rows,
-                    &self.dataset.table.partition_by,
-                );
-                decoded.batch.reject(&Stage::Write, unstorable)?;
-                return self.accept(chunk, &decoded.batch, admission, times);
+                let mut admission = findings.admit(plan, &mut decoded)?;
+                admission.plan.keying = keying;
+                return self.accept(chunk, decoded, admission, times);
             }
             pinned.extend(drifted);
         }
+    }
+
+    /// The first events name them if the config does not. Rows under another key cannot join those.
+    fn keys(&self, chunk: &Chunk, decoded: &Decoded, plan: &Plan) -> Result<Vec<String>> {
+        let (settings, mut keys) = (&self.dataset.table, plan.keying.keys.clone());
+        for (record, named) in decoded.events.keys.iter().filter(|_| settings.keys.is_empty()) {
+            if keys.is_empty() || !settings.mode.is_keyed() {
+                keys = named.clone();
+            } else if keys.len() != named.len() || !named.iter().all(|name| lists_path(&keys, name))
+            {
+                return Err(Error::Stopped(format!(
+                    "the table's key is [{keys}], but the source's is [{}] at {}. Set `table.keys: [{keys}]` if those \
+                     columns still tell the rows apart, or give the dataset a new `table.path`",
+                    named.join(", "),
+                    chunk.positions[*record as usize],
+                    keys = keys.join(", "),
+                )));
+            }
+        }
+        Ok(keys)
     }
 
     /// The state to store with a batch, if it differs from the stored one.
@@ -151,14 +209,18 @@ impl Stages {
         let mut state = SchemaState {
             source: plan.source.settled(),
             columns: to_stored(&plan.columns),
+            altered: plan.keying.altered.clone(),
             ..self.state.clone()
         };
+        let layout = Layout::of(&self.dataset, &plan.keying.keys);
+        if !plan.columns.is_empty() && !state.layout.changes_to(&layout).is_empty() {
+            state.layout = layout;
+        }
         if let Some(yielded) = yielded {
             state.chain = Some(self.chain.fingerprint.clone());
             state.yielded = paths_of(&yielded).into_iter().map(|(path, _)| path).collect();
         }
         if self.committed.is_empty() && !plan.columns.is_empty() {
-            state.layout = Layout::of(&self.dataset.table);
             state = table.new_version(state, "first schema".into())?;
         } else if plan.columns != self.committed {
             let added =
@@ -174,18 +236,24 @@ impl Stages {
     pub fn layout_break(&self) -> Option<Broken> {
         let (dataset, breaks) = (self.dataset.name.clone(), self.layout_breaks.clone());
         let block = Block { dataset, breaks, ..Block::default() };
-        let proposal =
-            SchemaState { layout: Layout::of(&self.dataset.table), ..self.state.clone() };
+        let proposal = SchemaState { layout: self.layout(), ..self.state.clone() };
         (!self.layout_breaks.is_empty()).then_some(Broken { block, proposal })
     }
 
     fn accept(
         &self,
         chunk: &Chunk,
-        batch: &Batch,
+        mut decoded: Decoded,
         admission: Admission,
         plugin_times: Vec<Duration>,
     ) -> Result<Processed> {
+        let (Admission { plan, yielded, mut warnings }, settings) =
+            (admission, &self.dataset.table);
+        let case = Case { stages: self, chunk, keys: &plan.keying.keys, yielded: yielded.as_ref() };
+        let Ruling { ops, failures, warnings: more } =
+            self.chain.rules.apply(&case, &mut decoded)?;
+        warnings.extend(more);
+        let batch = &decoded.batch;
         let reject = |(&record, rejection): (&u32, &crate::batch::Rejection)| {
             Ok(Reject {
                 position: chunk.positions[record as usize].clone(),
@@ -201,12 +269,21 @@ impl Stages {
         };
         let rejects = batch.rejected().iter().map(reject).collect::<Result<Vec<_>>>()?;
         let counts = Counts::new(chunk, batch);
-        let Admission { plan, yielded, warnings } = admission;
-        let partitions = table::split(&batch.rows, &self.dataset.table.partition_by)?;
-        let tally = Tally { counts, plugin_times };
+        let (partitions, changes) = if settings.mode.is_keyed() {
+            let changes = Changes {
+                rows: batch.rows.clone(),
+                ops,
+                unavailable: annotate::unavailable(self, &decoded),
+            };
+            (Vec::new(), (counts.written > 0).then_some(changes))
+        } else {
+            (table::split(&batch.rows, &settings.partition_by)?, None)
+        };
+        let tally = Tally { counts, plugin_times, failures };
         Ok(Processed::Accepted(Box::new(Accepted {
             plan,
             partitions,
+            changes,
             rejects,
             tally,
             yielded,

@@ -1,18 +1,10 @@
 //! Column grants: a plugin is sent some columns, and the others rejoin its output by origin.
 
 use alluvium_values::find_field;
-use arrow::array::{RecordBatch, UInt32Array};
-use arrow::error::ArrowError;
+use arrow::array::RecordBatch;
 
 use super::ipc::Checked;
-use crate::rows::{bytes_in, columns_of, rows_of};
-
-pub fn select(
-    rows: &RecordBatch,
-    is_sent: impl Fn(&str) -> bool,
-) -> Result<RecordBatch, ArrowError> {
-    rows_of(columns_of(rows).filter(|(name, _)| is_sent(name)), rows.num_rows())
-}
+use crate::rows::{bytes_in, columns_of, rows_of, select, take};
 
 /// Returned columns replace the sent ones in place, or are appended. Sent ones that did not come
 /// back are dropped.
@@ -29,7 +21,7 @@ pub fn reattach(
         find_field(rows.schema_ref().fields(), name).map(|(index, _)| index)
     };
     let withheld =
-        select(input, |name| has(sent, name).is_none()).map_err(|error| error.to_string())?;
+        select(input, |name, _| has(sent, name).is_none()).map_err(|error| error.to_string())?;
     if let Some((name, _)) =
         columns_of(&output.rows).find(|(name, _)| has(&withheld, name).is_some())
     {
@@ -68,11 +60,5 @@ fn follow(rows: &RecordBatch, origin: &[u32], limit: usize) -> Result<RecordBatc
                 .into());
         }
     }
-    let indices = UInt32Array::from(origin.to_vec());
-    let taken = columns_of(rows)
-        .map(|(name, column)| Ok((name, arrow::compute::take(&column, &indices, None)?)));
-    taken
-        .collect::<Result<Vec<_>, ArrowError>>()
-        .and_then(|columns| rows_of(columns, origin.len()))
-        .map_err(|e| e.to_string())
+    take(rows, origin.iter().map(|&row| row as usize)).map_err(|error| error.to_string())
 }

@@ -157,6 +157,16 @@ impl Plugin {
         Ok(started.elapsed())
     }
 
+    /// The rows that come through and the input row of each, or none if the plugin fails.
+    pub fn attempt(&self, rows: &RecordBatch) -> Option<(RecordBatch, Vec<usize>)> {
+        let Checked { rows, origin, rejected } = self.call(rows, false).ok()?;
+        let rejected: ahash::AHashSet<usize> = rejected.into_iter().map(|(row, _)| row).collect();
+        let origin = origin?.into_iter().map(|row| row as usize).enumerate();
+        let (passed, origin): (Vec<_>, _) =
+            origin.filter(|(_, row)| !rejected.contains(row)).unzip();
+        Some((crate::rows::take(&rows, passed).ok()?, origin))
+    }
+
     fn apply_to_what_passes(&self, batch: &mut Batch, failure: Failure) -> Result<Checked> {
         let (rows, count) = (&batch.rows, batch.rows.num_rows());
         let failing = narrow::failing_rows(count, |range, is_fresh| {
@@ -184,7 +194,7 @@ impl Plugin {
 
     fn call(&self, rows: &RecordBatch, is_fresh: bool) -> Result<Checked, Failure> {
         let unsendable = |error: arrow::error::ArrowError| Failure::Output(error.to_string());
-        let sent = grant::select(rows, |name| self.is_sent(name)).map_err(unsendable)?;
+        let sent = crate::rows::select(rows, |name, _| self.is_sent(name)).map_err(unsendable)?;
         let idle = self.idle.lock().pop().filter(|_| !is_fresh);
         let mut instance = idle.map_or_else(|| self.program.start(&self.config_json), Ok)?;
         let output = instance.apply(&ipc::encode(&sent).map_err(unsendable)?);

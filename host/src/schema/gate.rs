@@ -11,6 +11,8 @@ pub struct Rules<'a> {
     pub frozen: bool,
     /// Paths that get NULL, whatever comes in.
     pub dropped: &'a [String],
+    /// New columns are left out.
+    pub pinned: bool,
 }
 
 #[derive(Debug, Default)]
@@ -26,6 +28,8 @@ pub struct Verdict {
     pub added: Vec<String>,
     /// Paths of the table that the incoming rows lack.
     pub missing: Vec<String>,
+    /// Paths that the table lacks and, being pinned, does not get.
+    pub left_out: Vec<String>,
 }
 
 pub fn judge(table: &Fields, incoming: &Fields, rules: Rules) -> Verdict {
@@ -83,6 +87,10 @@ impl Judge<'_> {
         for (field, _) in incoming.iter().zip(is_new).filter(|(_, is_new)| *is_new) {
             let Some(data_type) = without_untyped(field.data_type()) else { continue };
             let path = child_path(parent, field.name());
+            if self.rules.pinned {
+                self.verdict.left_out.push(path);
+                continue;
+            }
             let field = Field::new(field.name(), relaxed(&data_type), true);
             if self.rules.frozen {
                 self.verdict
@@ -213,7 +221,7 @@ mod tests {
 
     #[test]
     fn a_dropped_column_cannot_break_and_a_frozen_schema_cannot_grow() {
-        let rules = Rules { frozen: true, dropped: &["a".to_owned()] };
+        let rules = Rules { frozen: true, dropped: &["a".to_owned()], pinned: false };
         assert_eq!(verdict("a:long", "a:string,b:void", rules), "a:long");
         assert_eq!(verdict("a:long", "b:int", rules), "b breaks: a:long,b:int");
     }

@@ -5,6 +5,7 @@ use arrow::datatypes::{Field, Fields};
 use serde::{Deserialize, Serialize};
 
 use super::{Break, BreakKind};
+use crate::change::SEQUENCE;
 use crate::config::{self, Mode};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -21,6 +22,9 @@ pub struct Layout {
     pub mode: Mode,
     pub keys: Vec<String>,
     pub partition_by: Vec<String>,
+    /// Only for `scd2`, whose stored versions mean nothing in another order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub order_by: Vec<String>,
 }
 
 pub fn to_stored(fields: &Fields) -> Vec<StoredColumn> {
@@ -36,12 +40,24 @@ pub fn from_stored(columns: &[StoredColumn]) -> Result<Fields, TypeNameError> {
     columns.iter().map(|c| Ok(Field::new(&c.name, parse_type(&c.type_name)?, c.nullable))).collect()
 }
 
+/// The columns that tell the newer of two changes. If there are none, the later one is.
+pub fn order_of(dataset: &config::Dataset) -> Vec<String> {
+    let mut columns = dataset.table.order_by.clone();
+    if dataset.source.has_envelope() && !super::lists_path(&columns, SEQUENCE) {
+        columns.push(SEQUENCE.into());
+    }
+    columns
+}
+
 impl Layout {
-    pub fn of(table: &config::Table) -> Self {
+    /// `known_keys` stand in if the config leaves the keys to the source.
+    pub fn of(dataset: &config::Dataset, known_keys: &[String]) -> Self {
+        let config::Table { mode, keys, partition_by, .. } = &dataset.table;
         Self {
-            mode: table.mode,
-            keys: table.keys.clone(),
-            partition_by: table.partition_by.clone(),
+            mode: *mode,
+            keys: if keys.is_empty() && mode.is_keyed() { known_keys } else { keys }.to_vec(),
+            partition_by: partition_by.clone(),
+            order_by: if *mode == Mode::Scd2 { order_of(dataset) } else { Vec::new() },
         }
     }
 
@@ -49,14 +65,17 @@ impl Layout {
     pub fn changes_to(&self, wanted: &Self) -> Vec<Break> {
         let spelled = |layout: &Self| {
             let list = |names: &[String]| format!("[{}]", names.join(", "));
+            let mut keys = layout.keys.clone();
+            keys.sort_by_key(|key| key.to_lowercase());
             [
-                format!("{:?}", layout.mode).to_lowercase(),
-                list(&layout.keys),
+                layout.mode.to_string(),
+                list(&keys),
                 list(&layout.partition_by),
+                list(&layout.order_by),
             ]
         };
-        let settings =
-            ["mode", "keys", "partition_by"].into_iter().zip(spelled(self)).zip(spelled(wanted));
+        let names = ["mode", "keys", "partition_by", "order_by"];
+        let settings = names.into_iter().zip(spelled(self)).zip(spelled(wanted));
         let changed = settings.filter(|((_, from), to)| !same_name(from, to));
         changed
             .map(|((key, from), to)| Break {

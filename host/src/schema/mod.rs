@@ -8,8 +8,8 @@ mod values;
 
 pub use block::{Block, Break, BreakKind};
 pub use gate::{Rules, judge};
-pub use layout::{Layout, StoredColumn, from_stored, to_stored};
+pub use layout::{Layout, StoredColumn, from_stored, order_of, to_stored};
 pub use types::{
     WIDE_DECIMAL, amend, field_at, is_within, lists_path, paths_of, wider, without_untyped,
 };
-pub use values::{Conformed, conform, first_value};
+pub use values::{Conformed, conform, first_value, stack};

@@ -29,6 +29,23 @@ pub fn conform(
     Ok(Conformed { rows: rows_of(columns, rows.num_rows())?, misfits: cast.misfits })
 }
 
+/// The rows of both, with the columns of both. Where they differ in type, `upper`'s holds, and a
+/// value of `lower` that does not fit it is null.
+pub fn stack(upper: &RecordBatch, lower: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    let mut fields = upper.schema_ref().fields().to_vec();
+    for field in lower.schema_ref().fields() {
+        match fields.iter_mut().find(|known| same_name(known.name(), field.name())) {
+            Some(known) if known.data_type().is_null() => *known = field.clone(),
+            Some(_) => {}
+            None => fields.push(field.clone()),
+        }
+    }
+    let fields = fields.into();
+    let [upper, lower] = [upper, lower].map(|rows| conform(rows, &fields, Conversion::AnyKind));
+    let parts = [upper?.rows, lower?.rows];
+    arrow::compute::concat_batches(parts[0].schema_ref(), &parts)
+}
+
 /// The first row that has a value, not null, at `path`.
 pub fn first_value(rows: &RecordBatch, path: &str) -> Option<usize> {
     let whole = StructArray::from(rows.clone());

@@ -11,6 +11,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 
+use crate::config::Dataset;
 use crate::error::Error;
 use crate::pipeline::{Counts, Event};
 use crate::source::Backlog;
@@ -18,7 +19,7 @@ use crate::source::Backlog;
 type Labels = Vec<(&'static str, String)>;
 type Count = (&'static str, &'static str, fn(&Counts) -> u64);
 
-const COUNTS: [Count; 7] = [
+const COUNTS: [Count; 8] = [
     ("records_read", "Source records that were committed or accounted for", |counts| counts.read),
     ("rows_written", "Rows added to the table", |counts| counts.written),
     ("records_filtered", "Records that a plugin filtered out, and tombstones", |counts| {
@@ -26,6 +27,9 @@ const COUNTS: [Count; 7] = [
     }),
     ("records_rejected", "Records sent to the rejects table", |counts| counts.rejected),
     ("tombstones", "Kafka messages without a value", |counts| counts.tombstones),
+    ("changes_late", "Changes that came after a newer one of their key", |counts| {
+        counts.effects.unwrap_or_default().late
+    }),
     ("data_losses", "Times that a partition no longer held what the table needed", |counts| {
         counts.losses
     }),
@@ -38,6 +42,7 @@ pub struct Metrics {
     registry: Registry,
     counts: [Family<Labels, Counter>; COUNTS.len()],
     breaks: Family<Labels, Counter>,
+    expectation_failures: Family<Labels, Counter>,
     retries: Family<Labels, Counter>,
     plugins_refused: Family<Labels, Counter>,
     plugin_seconds: Family<Labels, Counter<f64, AtomicU64>>,
@@ -45,6 +50,7 @@ pub struct Metrics {
     up: Family<Labels, Gauge>,
     lag_offsets: Family<Labels, Gauge>,
     lag_files: Family<Labels, Gauge>,
+    lag_versions: Family<Labels, Gauge>,
     lag_seconds: Family<Labels, Gauge<f64, AtomicU64>>,
     states: Mutex<BTreeMap<String, State>>,
 }
@@ -60,7 +66,7 @@ enum State {
 }
 
 impl Metrics {
-    pub fn new<'a>(datasets: impl Iterator<Item = &'a str>) -> Self {
+    pub fn new() -> Self {
         let mut registry = Registry::with_prefix("alluvium");
         fn added<M: prometheus_client::registry::Metric + Clone + Default>(
             registry: &mut Registry,
@@ -79,7 +85,7 @@ impl Metrics {
             "Time from a full batch to its commit",
             commit_seconds.clone(),
         );
-        let metrics = Self {
+        Self {
             counts: COUNTS.map(|(name, help, _)| added(&mut registry, name, help)),
             breaks: added(
                 &mut registry,
@@ -102,6 +108,16 @@ impl Metrics {
                 "Time in each plugin, over all threads",
             ),
             commit_seconds,
+            expectation_failures: added(
+                &mut registry,
+                "expectation_failures",
+                "Rows that did not meet a rule of `expect`",
+            ),
+            lag_versions: added(
+                &mut registry,
+                "lag_versions",
+                "Versions of the source table that wait to be read",
+            ),
             up: added(&mut registry, "up", "0 if the dataset is blocked or has failed"),
             lag_offsets: added(
                 &mut registry,
@@ -116,23 +132,31 @@ impl Metrics {
             ),
             states: Mutex::default(),
             registry,
-        };
-        // A series that starts at zero shows its first increase.
-        for dataset in datasets {
-            metrics.add(dataset, &Counts::default());
-            [&metrics.breaks, &metrics.retries, &metrics.plugins_refused]
-                .iter()
-                .for_each(|family| _ = family.get_or_create(&labels(dataset)));
-            metrics.set_state(dataset, State::Running);
         }
-        metrics
+    }
+
+    /// A series that starts at zero shows its first increase.
+    pub fn register(&self, dataset: &Dataset) {
+        let name = &dataset.name;
+        self.add(name, &Counts::default());
+        for family in [&self.breaks, &self.retries, &self.plugins_refused] {
+            _ = family.get_or_create(&labels(name));
+        }
+        dataset.expect.iter().for_each(|rule| self.add_failures(name, &rule.name, 0));
+        self.set_state(name, State::Running);
     }
 
     pub fn record(&self, dataset: &str, event: &Event) {
         let labels = labels(dataset);
         match event {
-            Event::Progress { .. } => {}
-            Event::Committed { counts, took, plugins } => {
+            Event::Progress { .. } | Event::Backlog(Backlog::Sql { .. }) => {}
+            Event::Backlog(Backlog::Delta { lag_versions, .. }) => {
+                _ = self.lag_versions.get_or_create(&labels).set(lag_versions.cast_signed())
+            }
+            Event::Committed { counts, took, plugins, expectations } => {
+                expectations
+                    .iter()
+                    .for_each(|&(rule, failed)| self.add_failures(dataset, rule, failed));
                 self.add(dataset, counts);
                 self.commit_seconds.get_or_create(&labels).observe(took.as_secs_f64());
                 for (step, (name, time)) in plugins.iter().enumerate() {
@@ -203,6 +227,11 @@ impl Metrics {
         for (family, (.., count)) in self.counts.iter().zip(COUNTS) {
             family.get_or_create(&labels(dataset)).inc_by(count(counts));
         }
+    }
+
+    fn add_failures(&self, dataset: &str, rule: &str, count: u64) {
+        let labels = [labels(dataset), vec![("rule", escaped(rule))]].concat();
+        self.expectation_failures.get_or_create(&labels).inc_by(count);
     }
 
     fn set_state(&self, dataset: &str, state: State) {

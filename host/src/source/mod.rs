@@ -1,14 +1,17 @@
 //! Where records come from, and how to go on from a committed position.
 
+mod delta;
 mod files;
 mod kafka;
 mod retry;
+mod sql;
 
 pub use retry::Retry;
 use serde::Serialize;
 
-use crate::config::Dataset;
-use crate::error::Result;
+use crate::config::{Dataset, Input};
+use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::record::Chunk;
 use crate::table::{Advance, Table};
 
@@ -18,6 +21,11 @@ pub trait Source {
 
     /// At least one record, and no more than fill `room`.
     fn next(&mut self, room: Room) -> Result<Next>;
+
+    /// Whether what was read last must share its commit with what follows, however large that gets.
+    fn is_mid_unit(&self) -> bool {
+        false
+    }
 
     /// Whether a position needs a commit even though no record was read.
     fn has_moved(&self) -> bool {
@@ -101,6 +109,13 @@ pub enum Backlog {
         lag_seconds: Option<f64>,
         partitions: Vec<PartitionBacklog>,
     },
+    Delta {
+        source_version: Option<u64>,
+        lag_versions: u64,
+    },
+    Sql {
+        inputs_changed: bool,
+    },
 }
 
 #[derive(Debug, Serialize)]
@@ -112,15 +127,35 @@ pub struct PartitionBacklog {
     pub end: i64,
 }
 
-pub fn open(dataset: &Dataset, reading: Reading) -> Result<Box<dyn Source>> {
-    Ok(match &dataset.source.kafka {
-        Some(settings) => Box::new(kafka::Kafka::connect(dataset, settings, reading)?),
-        None => Box::new(files::Files::new(dataset, reading)?),
+pub fn open(host: &Host, dataset: &Dataset, reading: Reading) -> Result<Box<dyn Source>> {
+    let source = &dataset.source;
+    Ok(match (&source.kafka, &source.sql, source.inputs.first()) {
+        (Some(settings), ..) => Box::new(kafka::Kafka::connect(dataset, settings, reading)?),
+        (_, Some(query), _) => Box::new(sql::Sql::new(host, dataset, query, reading)?),
+        (.., Some(input)) => Box::new(delta::Delta::new(host, dataset, input, reading)?),
+        _ => Box::new(files::Files::new(dataset, reading)?),
     })
+}
+
+fn open_input(host: &Host, input: &Input) -> Result<Table> {
+    let table = Table::open(host, &input.path)?;
+    if table.version().is_none() && !input.is_ours {
+        return Err(Error::Usage(format!(
+            "`{}` is not a dataset, and there is no table at {}. Correct the name",
+            input.name,
+            crate::paths::shown(&input.path)
+        )));
+    }
+    Ok(table)
+}
+
+/// 63 bits, so that it can be the version of a `txn` action.
+fn digest(bytes: &[u8]) -> i64 {
+    (xxhash_rust::xxh3::xxh3_64(bytes) >> 1).cast_signed()
 }
 
 impl Room {
     fn is_filled_by(self, chunk: &Chunk) -> bool {
-        chunk.read_count() >= self.records || chunk.byte_count() >= self.bytes
+        chunk.record_count() >= self.records || chunk.byte_count() >= self.bytes
     }
 }

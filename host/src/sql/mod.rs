@@ -1,6 +1,7 @@
-//! SQL through DataFusion: `derive` expressions and `query`.
+//! SQL through DataFusion: expressions in the config, and queries.
 
 mod derive;
+mod expression;
 mod query;
 
 use std::ops::ControlFlow;
@@ -13,7 +14,8 @@ use deltalake::datafusion::sql::sqlparser::keywords::Keyword;
 use deltalake::datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use deltalake::datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer, Word};
 pub use derive::Derive;
-pub use query::query;
+pub use expression::Expression;
+pub use query::{Results, query, tables_in};
 
 /// `user` is a common column, and here no function.
 fn parser(sql: &str) -> Result<Parser<'static>, ParserError> {

@@ -4,28 +4,33 @@ use arrow::array::RecordBatch;
 use deltalake::datafusion::common::{DataFusionError, TableReference};
 use deltalake::datafusion::execution::context::SQLOptions;
 use deltalake::datafusion::sql::parser::Statement;
+use deltalake::datafusion::sql::resolve::resolve_table_references;
 use deltalake::datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, visit_relations_mut};
 use deltalake::delta_datafusion::DeltaSessionContext;
 use futures::StreamExt;
 
 use super::{MAX_CORRECTIONS, correct_case};
 use crate::error::{Error, Result};
-use crate::host::Host;
 use crate::table::{Located, TimeTravel, provider};
 
-/// Hands `emit` the result a batch at a time, starting with an empty one that shows the columns.
-/// `locate` gives the path of a table that the query names.
+const TABLE_FUNCTIONS: [&str; 2] = ["generate_series", "range"];
+
+/// A batch at a time, starting with an empty one that shows the columns.
+pub type Results = Box<dyn Iterator<Item = Result<RecordBatch>>>;
+
+/// The names of the tables that a query reads.
+pub fn tables_in(sql: &str) -> Result<Vec<String>> {
+    let (tables, _) = resolve_table_references(&wrap(&parse(sql)?), false).map_err(wrong)?;
+    let names = tables.iter().map(|reference| reference.table().to_owned());
+    Ok(names.filter(|name| !TABLE_FUNCTIONS.contains(&name.as_str())).collect())
+}
+
+/// `locate` gives the table and the version for a name in the query.
 pub fn query(
-    host: &Host,
+    runtime: &tokio::runtime::Handle,
     sql: &str,
-    at: TimeTravel,
-    locate: impl Fn(&str) -> Result<Located>,
-    mut emit: impl FnMut(RecordBatch) -> Result<()>,
-) -> Result<()> {
-    let wrong =
-        |error: DataFusionError| Error::Usage(format!("the query is wrong: {}", error.message()));
-    let failed =
-        |error: DataFusionError| Error::Failed(format!("the query failed: {}", error.message()));
+    locate: impl Fn(&str) -> Result<(Located, TimeTravel)>,
+) -> Result<Results> {
     let mut statement = parse(sql)?;
     // Some of DataFusion's functions cannot mix view types with plain ones.
     let plain_types =
@@ -33,18 +38,12 @@ pub fn query(
     let context = DeltaSessionContext::new_with_session_overrides(&plain_types.into())
         .map_err(|error| failed(error.into()))?
         .into_inner();
-    let wrap = |statement: &ast::Statement| Statement::Statement(Box::new(statement.clone()));
 
-    host.runtime.block_on(async {
-        for reference in
-            context.state().resolve_table_references(&wrap(&statement)).map_err(wrong)?
-        {
-            if !context.state().table_functions().contains_key(reference.table()) {
-                let table = provider(&locate(reference.table())?, at, &context.state()).await?;
-                context
-                    .register_table(TableReference::bare(reference.table()), table)
-                    .map_err(failed)?;
-            }
+    let mut results = runtime.block_on(async {
+        for name in tables_in(sql)? {
+            let (located, at) = locate(&name)?;
+            let table = provider(&located, at, &context.state()).await?;
+            context.register_table(TableReference::bare(name), table).map_err(failed)?;
         }
         let mut corrections = 0..MAX_CORRECTIONS;
         let plan = loop {
@@ -61,13 +60,23 @@ pub fn query(
             .verify_plan(&plan)
             .map_err(wrong)?;
         let frame = context.execute_logical_plan(plan).await.map_err(failed)?;
-        let mut results = frame.execute_stream().await.map_err(failed)?;
-        emit(RecordBatch::new_empty(results.schema()))?;
-        while let Some(rows) = results.next().await {
-            emit(rows.map_err(failed)?)?;
-        }
-        Ok(())
-    })
+        frame.execute_stream().await.map_err(failed)
+    })?;
+    let (columns, runtime) = (RecordBatch::new_empty(results.schema()), runtime.clone());
+    let rows = std::iter::from_fn(move || runtime.block_on(results.next()));
+    Ok(Box::new(std::iter::once(Ok(columns)).chain(rows.map(|rows| rows.map_err(failed)))))
+}
+
+fn wrap(statement: &ast::Statement) -> Statement {
+    Statement::Statement(Box::new(statement.clone()))
+}
+
+fn wrong(error: DataFusionError) -> Error {
+    Error::Usage(format!("the query is wrong: {}", error.message()))
+}
+
+fn failed(error: DataFusionError) -> Error {
+    Error::Failed(format!("the query failed: {}", error.message()))
 }
 
 fn parse(sql: &str) -> Result<ast::Statement> {
@@ -75,7 +84,7 @@ fn parse(sql: &str) -> Result<ast::Statement> {
     let statements =
         statements.map_err(|error| Error::Usage(format!("the query is wrong: {error}")))?;
     let Ok([mut statement @ ast::Statement::Query(_)]) = <[_; 1]>::try_from(statements) else {
-        return Err(Error::Usage("`query` only reads. Give it one SELECT".into()));
+        return Err(Error::Usage("a query only reads. Give it one SELECT".into()));
     };
     // `FROM lake.v2` names a folder, not a table in a catalog.
     let _ = visit_relations_mut(&mut statement, |name| {

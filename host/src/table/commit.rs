@@ -1,19 +1,20 @@
 //! One Delta commit: data, positions, schema and rejects become true together or not at all.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use alluvium_values::find_field;
 use arrow::datatypes::{Fields, Schema};
 use bytes::Bytes;
 use delta_kernel::engine::arrow_conversion::TryIntoKernel;
 use delta_kernel::object_store::ObjectStoreExt;
-use deltalake::kernel::{
-    Action, Add, CommitInfo, Metadata, MetadataExt, Remove, StructType, Transaction,
-};
+use deltalake::kernel::{Action, CommitInfo, Metadata, MetadataExt, StructType, Transaction};
+
+use serde_json::json;
 
 use super::rejects::{self, Outbox, Rejects};
 use super::versions::{self, SchemaState};
-use super::{Table, protocol};
+use super::{DataFile, Table, protocol};
 use crate::error::Result;
 use crate::fault;
 
@@ -24,13 +25,30 @@ pub struct Commit {
     pub columns: Fields,
     pub partition_by: Vec<String>,
     pub properties: BTreeMap<String, String>,
-    pub adds: Vec<Add>,
-    pub removes: Vec<Remove>,
+    pub adds: Vec<DataFile>,
+    /// Another process may commit the same files, so they stay even if this commit is overtaken.
+    pub keeps_files: bool,
+    pub removes: Vec<Arc<DataFile>>,
     pub advances: Vec<Advance>,
     /// Given only if it has changed.
     pub state: Option<SchemaState>,
     /// Goes into `commitInfo` under the key `alluvium`.
     pub info: serde_json::Value,
+}
+
+/// The part of a commit that depends on the table's rows. It is made anew for each head.
+#[derive(Default)]
+pub struct Edit {
+    pub adds: Vec<DataFile>,
+    pub removes: Vec<Arc<DataFile>>,
+    /// Files of the change data feed.
+    pub feed: Vec<DataFile>,
+    pub advances: Vec<Advance>,
+    /// Joins the commit's `info`.
+    pub info: serde_json::Value,
+    /// What else was written for it, and what is of no use once it has landed.
+    pub other_files: Vec<String>,
+    pub outdated: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -40,6 +58,8 @@ pub enum Operation {
     /// Replaces files, so it holds only on top of the very version that they were read from.
     Rewrite,
     ChangeSchema,
+    Merge,
+    Replace,
 }
 
 /// Moves a position, provided that it is still where the source found it.
@@ -71,8 +91,18 @@ impl Table {
     /// commit was planned against. The caller publishes the outbox afterwards.
     pub fn commit(
         &mut self,
+        commit: Commit,
+        rejects: Option<(&mut Rejects, &Outbox)>,
+    ) -> Result<Outcome> {
+        self.commit_with(commit, rejects, &mut |_, _| Ok(Edit::default()))
+    }
+
+    /// `edit` is asked again whenever another writer gets in between.
+    pub fn commit_with(
+        &mut self,
         mut commit: Commit,
         mut rejects: Option<(&mut Rejects, &Outbox)>,
+        edit: &mut dyn FnMut(&Self, &Commit) -> Result<Edit>,
     ) -> Result<Outcome> {
         let basis = self.basis(commit.operation)?;
         let metadata = self.next_metadata(&commit).map_err(|error| self.storage.error(error))?;
@@ -87,28 +117,48 @@ impl Table {
         loop {
             self.refresh()?;
             if !self.still_holds(&basis, &commit)? {
-                self.discard(&commit.adds);
+                self.discard(
+                    commit.adds.iter().filter(|_| !commit.keeps_files).map(|file| &file.path),
+                );
                 return Ok(Outcome::Overtaken);
             }
             self.check_writable()?;
+            let edit = match (self.version(), edit(self, &commit)) {
+                (_, Ok(edit)) => edit,
+                // A newer commit may have cleaned away what it was reading.
+                (version, Err(_)) if self.refresh().is_ok() && self.version() != version => {
+                    continue;
+                }
+                (_, Err(error)) => return Err(error),
+            };
+            let removes_rows = !commit.removes.is_empty() || !edit.removes.is_empty();
+            if removes_rows && self.is_on("delta.appendOnly", &commit.properties) {
+                return Err(self.storage.refusal(
+                    "the table is append-only (delta.appendOnly), so it cannot be rewritten",
+                ));
+            }
             let staged = match rejects.as_mut().filter(|(_, outbox)| !outbox.is_empty()) {
                 Some((rejects, outbox)) => Some(rejects.stage(self, metadata.id(), outbox)?),
                 None => None,
             };
-            let entry = self.entry(&commit, &metadata, staged.as_ref())?;
+            let entry = self.entry(&commit, &edit, &metadata, staged.as_ref())?;
             fault::step(if rejects.is_some() { "commit" } else { "other-commit" });
             if self.append_entry(&entry)? {
                 fault::step(if rejects.is_some() { "committed" } else { "other-committed" });
+                self.discard(&edit.outdated);
                 self.checkpoint_if_due();
                 return Ok(Outcome::Committed);
             }
+            self.discard(
+                edit.adds.iter().chain(&edit.feed).map(|file| &file.path).chain(&edit.other_files),
+            );
             staged.map_or(Ok(()), |staged| self.delete_state(&rejects::outbox_name(staged.to)))?;
         }
     }
 
-    /// Deletes data files that no commit will name. One that stays is an orphan and does no harm.
-    pub(super) fn discard(&self, adds: &[Add]) {
-        for path in adds.iter().filter_map(|add| deltalake::Path::parse(&add.path).ok()) {
+    /// Deletes files that no commit will name. One that stays is an orphan and does no harm.
+    fn discard<'a>(&self, urls: impl IntoIterator<Item = &'a String>) {
+        for path in urls.into_iter().filter_map(|url| deltalake::Path::from_url_path(url).ok()) {
             if let Err(error) = self.storage.wait(self.storage.objects.delete(&path)) {
                 tracing::debug!("an uncommitted file stays: {error}");
             }
@@ -160,6 +210,7 @@ impl Table {
     fn entry(
         &self,
         commit: &Commit,
+        edit: &Edit,
         metadata: &Metadata,
         staged: Option<&Advance>,
     ) -> Result<Bytes> {
@@ -170,9 +221,14 @@ impl Table {
                 .map_err(|error| self.storage.error(error))?;
         let (operation, mode) = match commit.operation {
             Operation::Append => ("WRITE", Some("Append")),
-            Operation::Rewrite => ("WRITE", Some("Overwrite")),
+            Operation::Rewrite | Operation::Replace => ("WRITE", Some("Overwrite")),
+            Operation::Merge => ("MERGE", None),
             Operation::ChangeSchema => ("UPDATE SCHEMA", None),
         };
+        let mut ours = commit.info.clone();
+        for (key, value) in edit.info.as_object().into_iter().flatten() {
+            ours[key] = value.clone();
+        }
         let info = CommitInfo {
             timestamp: Some(now),
             operation: Some(operation.into()),
@@ -185,12 +241,16 @@ impl Table {
             // The id tells our entry from an equal one by another process.
             info: HashMap::from([
                 ("txnId".into(), uuid::Uuid::new_v4().to_string().into()),
-                ("alluvium".into(), commit.info.clone()),
+                ("alluvium".into(), ours),
             ]),
             ..CommitInfo::default()
         };
-        let advances =
-            commit.advances.iter().chain(staged).filter(|advance| advance.from != Some(advance.to));
+        let advances = commit
+            .advances
+            .iter()
+            .chain(&edit.advances)
+            .chain(staged)
+            .filter(|advance| advance.from != Some(advance.to));
         let actions = std::iter::once(Action::CommitInfo(info))
             .chain(protocol.map(Action::Protocol))
             .chain(
@@ -198,15 +258,27 @@ impl Table {
                     .then(|| Action::Metadata(metadata.clone())),
             )
             // Without `lastUpdated` a position never expires.
-            .chain(advances.map(|advance| Action::Txn(Transaction::new(&advance.id, advance.to))))
-            .chain(commit.removes.iter().cloned().map(Action::Remove))
-            .chain(commit.adds.iter().cloned().map(Action::Add));
-        let mut entry = Vec::new();
-        for action in actions {
-            serde_json::to_writer(&mut entry, &action)
-                .map_err(|error| self.storage.error(error))?;
-            entry.push(b'\n');
-        }
-        Ok(entry.into())
+            .chain(advances.map(|advance| Action::Txn(Transaction::new(&advance.id, advance.to))));
+        let removed = |file: &Arc<DataFile>| {
+            let mut action = file_action(file, true);
+            (action["deletionTimestamp"], action["extendedFileMetadata"]) =
+                (now.into(), true.into());
+            json!({"remove": action})
+        };
+        let lines = actions
+            .map(|action| json!(action))
+            .chain(commit.removes.iter().chain(&edit.removes).map(removed))
+            .chain(commit.adds.iter().chain(&edit.adds).map(|file| json!({"add": file})))
+            .chain(edit.feed.iter().map(|file| json!({"cdc": file_action(file, false)})));
+        Ok(lines.map(|line| format!("{line}\n")).collect::<String>().into())
     }
+}
+
+/// What `remove` and `cdc` say of a file.
+fn file_action(file: &DataFile, data_change: bool) -> serde_json::Value {
+    let DataFile { path, partition_values, size, deletion_vector, .. } = file;
+    let partition_values = partition_values.clone().unwrap_or_default();
+    let mut action = json!({"path": path, "partitionValues": partition_values, "size": size, "dataChange": data_change});
+    deletion_vector.iter().for_each(|vector| action["deletionVector"] = json!(vector));
+    action
 }

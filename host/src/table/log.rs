@@ -1,9 +1,11 @@
 //! The Delta log: what its newest version says, and adding the next one.
 //!
-//! Appending needs no list of data files, so none is kept. After the first load the log is
-//! followed entry by entry, and neither memory nor the time of a commit grows with the table.
+//! Appending needs no list of data files, so none is kept until one is asked for. After the first
+//! load the log is followed entry by entry, and neither memory nor the time of an append grows with
+//! the table.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use arrow::datatypes::{Fields, Schema};
 use bytes::Bytes;
@@ -17,7 +19,7 @@ use deltalake::logstore::{CommitOrBytes, commit_uri_from_version};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::{Storage, Table};
+use super::{DataFile, Storage, Table};
 use crate::error::Result;
 
 /// delta-rs's default. Each checkpoint lists every data file, so more often costs more.
@@ -31,15 +33,26 @@ pub(super) struct Head {
     /// The table as it was loaded, which answers for the positions that are not in `positions`.
     loaded: SnapshotRef,
     positions: Mutex<HashMap<String, Option<i64>>>,
+    /// By path.
+    pub files: Mutex<Option<HashMap<String, Arc<DataFile>>>>,
 }
 
-/// The actions that change a [`Head`].
+/// One action of a log entry.
 #[derive(Deserialize)]
-struct Line {
+#[serde(rename_all = "camelCase")]
+pub(super) struct Line {
     txn: Option<Transaction>,
     #[serde(rename = "metaData")]
     metadata: Option<Metadata>,
     protocol: Option<Protocol>,
+    pub add: Option<DataFile>,
+    pub remove: Option<DataFile>,
+    pub cdc: Option<DataFile>,
+    pub commit_info: Option<serde_json::Value>,
+}
+
+pub(super) fn lines(entry: &[u8]) -> impl Iterator<Item = serde_json::Result<Line>> {
+    serde_json::Deserializer::from_slice(entry).into_iter()
 }
 
 impl Table {
@@ -150,12 +163,18 @@ impl Head {
             protocol: loaded.table_configuration().protocol().clone(),
             loaded,
             positions: Mutex::default(),
+            files: Mutex::default(),
         })
     }
 
     fn advance(&mut self, entry: &[u8]) -> delta_kernel::DeltaResult<()> {
-        for line in serde_json::Deserializer::from_slice(entry).into_iter::<Line>() {
-            let Line { txn, metadata, protocol } = line?;
+        let mut added = Vec::new();
+        for line in lines(entry) {
+            let Line { txn, metadata, protocol, add, remove, .. } = line?;
+            if let Some(files) = self.files.get_mut() {
+                remove.inspect(|file| _ = files.remove(&file.path));
+                added.extend(add.map(|file| (file.path.clone(), Arc::new(file))));
+            }
             self.positions.get_mut().extend(txn.map(|txn| (txn.app_id, Some(txn.version))));
             if let Some(metadata) = metadata {
                 (self.columns, self.metadata) = (columns_of(&metadata)?, metadata);
@@ -164,6 +183,8 @@ impl Head {
                 self.protocol = protocol;
             }
         }
+        // Last, because a new deletion vector removes and adds one path, in either order.
+        self.files.get_mut().iter_mut().for_each(|files| files.extend(added.drain(..)));
         self.version += 1;
         Ok(())
     }
@@ -183,7 +204,7 @@ impl Storage {
         }
     }
 
-    fn snapshot(&self, version: Option<u64>) -> Result<SnapshotRef> {
+    pub(super) fn snapshot(&self, version: Option<u64>) -> Result<SnapshotRef> {
         let builder = Snapshot::builder_for(self.log.root_url());
         let builder = match version {
             Some(version) => builder.at_version(version),
@@ -192,7 +213,7 @@ impl Storage {
         self.with_engine(|engine| builder.build(engine))
     }
 
-    fn with_engine<T>(
+    pub(super) fn with_engine<T>(
         &self,
         work: impl FnOnce(&dyn delta_kernel::Engine) -> delta_kernel::DeltaResult<T>,
     ) -> Result<T> {

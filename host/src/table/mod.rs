@@ -1,11 +1,16 @@
 //! Delta tables: commits, progress, schema versions and rejects. The only user of deltalake's
 //! tables. docs/storage.md describes what is stored.
 
+mod changelog;
 mod commit;
+mod feed;
+mod files;
 mod log;
+mod merge;
 mod partition;
 mod protocol;
 mod rejects;
+mod replace;
 mod rewrite;
 mod scan;
 mod state;
@@ -17,18 +22,24 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::datatypes::Fields;
-pub use commit::{Advance, Commit, Operation, Outcome};
+pub use changelog::Changelog;
+pub use commit::{Advance, Commit, Edit, Operation, Outcome};
 use deltalake::logstore::LogStoreRef;
 use deltalake::{DeltaTableBuilder, ObjectStore};
+pub use feed::{Brought, Part};
+pub use files::{DataFile, StoredFile};
+pub use merge::{Effects, Merge};
 pub use partition::{Partition, split, unstorable_partition_values};
 pub use protocol::check_properties;
 pub use rejects::{Outbox, Reject, Rejects, StoredReject};
 pub use scan::{Located, TimeTravel, provider};
-pub use versions::{SchemaState, Status, Version};
+pub use versions::{Altered, SchemaState, Status, Version};
 pub use writer::Writer;
 
 use crate::error::{Error, Result};
 use crate::host::{Host, Workers};
+
+type Properties = std::collections::BTreeMap<String, String>;
 
 /// A table as it was at the last [`Table::refresh`] or commit. It may not exist yet.
 pub struct Table {
@@ -49,11 +60,18 @@ struct Storage {
 impl Table {
     /// Creates nothing: the first commit does.
     pub fn open(host: &Host, path: &Path) -> Result<Self> {
-        let runtime = host.runtime.handle().clone();
+        Self::at(path, host.runtime.handle().clone(), host.workers.clone())
+    }
+
+    fn open_other(&self, path: &Path) -> Result<Self> {
+        Self::at(path, self.storage.runtime.clone(), self.workers.clone())
+    }
+
+    fn at(path: &Path, runtime: tokio::runtime::Handle, workers: Workers) -> Result<Self> {
         let log = builder(path)?.build_storage().map_err(|error| Error::storage(path, error))?;
         let storage =
             Storage { path: path.to_owned(), objects: log.object_store(None), log, runtime };
-        let mut table = Self { storage, workers: host.workers.clone(), head: None };
+        let mut table = Self { storage, workers, head: None };
         table.refresh()?;
         Ok(table)
     }
@@ -73,6 +91,22 @@ impl Table {
 
     pub fn partition_by(&self) -> &[String] {
         self.head.as_ref().map_or(&[], |head| head.metadata.partition_columns())
+    }
+
+    /// Whether the table exists, and a commit with these properties would change it.
+    pub fn lacks(&self, properties: &Properties) -> bool {
+        let none = Properties::new();
+        self.head.is_some()
+            && properties.iter().any(|(key, value)| self.property(key, &none) != Some(value))
+    }
+
+    /// As it will be once `coming` are set.
+    fn property<'a>(&'a self, key: &str, coming: &'a Properties) -> Option<&'a String> {
+        coming.get(key).or_else(|| self.head.as_ref()?.metadata.configuration().get(key))
+    }
+
+    fn is_on(&self, key: &str, coming: &Properties) -> bool {
+        self.property(key, coming).is_some_and(|value| value.eq_ignore_ascii_case("true"))
     }
 }
 

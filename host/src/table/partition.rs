@@ -3,13 +3,13 @@
 use std::fmt::Write;
 
 use alluvium_values::{find_field, render, same_name, type_name};
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use indexmap::IndexMap;
 
 use crate::error::{Error, Result};
-use crate::rows::{columns_of, rows_of};
+use crate::rows::{columns_of, select, take};
 
 /// Far below the 255 bytes that file systems allow. The log, not the folder, holds the value.
 const MAX_NAME_BYTES: usize = 100;
@@ -58,24 +58,16 @@ pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partitio
         keys.iter().map(|key| SortField::new(key.data_type().clone())).collect(),
     )?;
     let encoded = converter.convert_columns(&keys)?;
-    let mut groups: IndexMap<_, Vec<u32>, ahash::RandomState> = IndexMap::default();
+    let mut groups: IndexMap<_, Vec<usize>, ahash::RandomState> = IndexMap::default();
     for (row, key) in (0..).zip(&encoded) {
         groups.entry(key).or_default().push(row);
     }
-    let data = rows_of(
-        columns_of(rows).filter(|(name, _)| !is_listed(partition_by, name)),
-        rows.num_rows(),
-    )?;
-    let partition = |members: Vec<u32>| {
-        let values = keys.iter().map(|key| spelled(key, members[0] as usize)).collect();
-        let count = members.len();
-        if count == data.num_rows() {
-            return Ok(Partition { values, rows: data.clone() });
-        }
-        let members = UInt32Array::from(members);
-        let columns = columns_of(&data)
-            .map(|(name, column)| Ok((name, arrow::compute::take(&column, &members, None)?)));
-        Ok(Partition { values, rows: rows_of(columns.collect::<Result<Vec<_>>>()?, count)? })
+    let data = select(rows, |name, _| !is_listed(partition_by, name))?;
+    let partition = |members: Vec<usize>| {
+        let values = keys.iter().map(|key| spelled(key, members[0])).collect();
+        let rows =
+            if members.len() == data.num_rows() { data.clone() } else { take(&data, members)? };
+        Ok(Partition { values, rows })
     };
     groups.into_values().map(partition).collect()
 }
@@ -112,7 +104,7 @@ fn key_column(rows: &RecordBatch, name: &str) -> Result<ArrayRef> {
     }
 }
 
-fn spelled(key: &ArrayRef, row: usize) -> Option<String> {
+pub(super) fn spelled(key: &ArrayRef, row: usize) -> Option<String> {
     let text = render(key, row)?;
     Some(match key.data_type() {
         DataType::Timestamp(_, None) => text.replacen('T', " ", 1),

@@ -38,7 +38,7 @@ const LEGACY_FEATURES: [&[&str]; 5] = [
     &["identityColumns"],
 ];
 
-const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
+pub(super) const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
 
 /// The `delta.` properties that the config may set, each with a test of its value and an example.
 type Property = (&'static str, fn(&str) -> bool, &'static str);
@@ -88,6 +88,16 @@ pub fn check_properties(properties: &BTreeMap<String, String>) -> Result<(), Str
 }
 
 impl Table {
+    /// Refuses a table whose files do not have the columns that it shows.
+    pub fn check_readable(&self) -> Result<()> {
+        match self.property("delta.columnMapping.mode", &BTreeMap::new()) {
+            Some(mode) if mode != "none" => Err(self.storage.refusal(
+                "the table uses the feature columnMapping, so Alluvium cannot follow it. `source.sql` can read it",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Refuses a table that asks of its writers something that we do not do.
     pub fn check_writable(&self) -> Result<()> {
         let Some(head) = &self.head else { return Ok(()) };

@@ -4,7 +4,7 @@ use alluvium_values::{Conversion, render};
 use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 
-use super::{Commit, Operation, Table, Writer, split, unstorable_partition_values};
+use super::{Commit, Operation, Table, Writer, unstorable_partition_values};
 use crate::error::Result;
 use crate::rows::columns_of;
 use crate::schema::conform;
@@ -13,21 +13,12 @@ impl Table {
     /// Fills `commit` with the files that bring the table to the commit's columns and partitions.
     /// Refuses if a stored value would not survive.
     pub fn rewrite(&self, commit: &mut Commit) -> Result<()> {
-        let is_append_only = self
-            .head
-            .as_ref()
-            .and_then(|head| head.metadata.configuration().get("delta.appendOnly"));
-        if is_append_only.is_some_and(|value| value == "true") {
-            return Err(self.storage.refusal(
-                "the table is append-only (delta.appendOnly), so it cannot be rewritten",
-            ));
-        }
         let mut writer = self.writer(&commit.columns, &commit.partition_by, &commit.properties);
         for file in self.files()? {
-            for rows in file.read()? {
+            for rows in file.read(&self.columns())? {
                 self.convert(&rows?, commit, &mut writer)?;
             }
-            commit.removes.push(file.remove);
+            commit.removes.push(file.entry);
         }
         commit.adds = writer.finish()?;
         commit.operation = Operation::Rewrite;
@@ -51,9 +42,7 @@ impl Table {
                  with `source.types`, a casting plugin or `on_break: reject`"
             )));
         }
-        split(&converted.rows, &commit.partition_by)?
-            .into_iter()
-            .try_for_each(|partition| writer.write(partition))
+        writer.write_rows(&converted.rows)
     }
 }
 

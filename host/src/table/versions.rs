@@ -5,15 +5,18 @@ use delta_kernel::object_store::PutMode;
 use serde::{Deserialize, Serialize};
 
 use super::Table;
+use crate::config::Mode;
 use crate::decode::SourceSchema;
 use crate::error::Result;
-use crate::schema::{Layout, StoredColumn, to_stored};
+use crate::schema::{Break, Layout, StoredColumn, to_stored};
 
 pub(super) const POINTER: &str = "alluvium.schema";
 pub(super) const FOLDER: &str = "schema";
 const PROPOSALS: &str = "proposals";
-/// The one document that is overwritten. It names the open proposal, and no data depends on it.
+/// These two are overwritten, and no data depends on them. They name the open proposal, and say why
+/// else the dataset is blocked.
 const OPEN_PROPOSAL: &str = "blocked.json";
+const STOPPED: &str = "stopped.json";
 
 /// All that the gate remembers about a table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,7 +37,13 @@ pub struct SchemaState {
     /// A digest of the plugins and expressions that last wrote, and the paths that they yielded.
     pub chain: Option<String>,
     pub yielded: Vec<String>,
+    #[serde(default, skip_serializing_if = "Altered::is_empty")]
+    pub altered: Altered,
 }
+
+/// By plugin, the columns that it has been seen to change, add or drop. What it does to a delete
+/// that it will not pass is known from that.
+pub type Altered = std::collections::BTreeMap<String, std::collections::BTreeSet<String>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
@@ -71,6 +80,23 @@ impl Table {
         state.columns = to_stored(&self.columns());
         state.layout.partition_by = self.partition_by().to_vec();
         Ok(state)
+    }
+
+    /// The settings in which `wanted` would give the stored rows another meaning.
+    pub fn layout_breaks(&self, state: &SchemaState, wanted: &Layout) -> Result<Vec<Break>> {
+        let mut breaks = state.layout.changes_to(wanted);
+        // Another writer's rows can be upserted or replaced. How its history was cut is not known.
+        let is_adopted = state.chain.is_none() && state.layout.mode == Mode::Append;
+        if is_adopted && !breaks.is_empty() && (wanted.mode != Mode::Scd2 || !self.has_files()?) {
+            breaks.retain(|broken| broken.path == "partition_by");
+        }
+        // Its first changes may have been deletes, which did not show the partition columns.
+        if self.columns().is_empty()
+            || wanted.mode.is_keyed() && !breaks.is_empty() && !self.has_files()?
+        {
+            breaks.retain(|broken| broken.path != "partition_by" && !self.columns().is_empty());
+        }
+        Ok(breaks)
     }
 
     /// Makes `state` the next version.
@@ -124,8 +150,19 @@ impl Table {
         self.put_state(OPEN_PROPOSAL, self.encode(&open)?, PutMode::Overwrite).map(drop)
     }
 
-    pub fn close_proposal(&self) -> Result<()> {
-        self.delete_state(OPEN_PROPOSAL)
+    pub fn mark_stopped(&self, reason: &str) -> Result<()> {
+        self.put_state(STOPPED, self.encode(&reason)?, PutMode::Overwrite).map(drop)
+    }
+
+    pub fn blocked_reason(&self) -> Result<Option<String>> {
+        match self.open_proposal()? {
+            Some(proposal) => Ok(Some(proposal.state.reason)),
+            None => self.read_document(STOPPED),
+        }
+    }
+
+    pub fn unblock(&self) -> Result<()> {
+        self.delete_state(OPEN_PROPOSAL).and_then(|()| self.delete_state(STOPPED))
     }
 
     /// Oldest first.

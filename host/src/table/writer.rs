@@ -8,7 +8,6 @@ use alluvium_values::{Conversion, find_field, relaxed};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
 use delta_kernel::object_store::ObjectStoreExt;
-use deltalake::kernel::Add;
 use indexmap::IndexMap;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
@@ -18,7 +17,7 @@ use parquet::file::writer::SerializedFileWriter;
 
 use super::partition::{self, Partition, Values};
 use super::stats::Stats;
-use super::{Storage, Table};
+use super::{DataFile, Storage, Table};
 use crate::error::{Error, Result};
 use crate::host::{Job, Workers};
 use crate::schema::conform;
@@ -36,6 +35,7 @@ const INDEXED_COLUMNS: usize = 32;
 pub struct Writer {
     storage: Storage,
     workers: Workers,
+    folder: &'static str,
     indexed_columns: usize,
     partition_by: Vec<String>,
     columns: Fields,
@@ -44,9 +44,9 @@ pub struct Writer {
     waiting: IndexMap<Values, Waiting>,
     waiting_bytes: usize,
     encoding: VecDeque<(Values, Job<RowGroup>)>,
-    files: IndexMap<Values, DataFile>,
+    files: IndexMap<Values, OpenFile>,
     file_bytes: usize,
-    written: Vec<(Values, Add)>,
+    written: Vec<(Values, DataFile)>,
 }
 
 #[derive(Default)]
@@ -62,7 +62,7 @@ struct RowGroup {
     stats: Stats,
 }
 
-struct DataFile {
+struct OpenFile {
     schema: SchemaRef,
     parquet: SerializedFileWriter<Vec<u8>>,
     stats: Stats,
@@ -76,9 +76,7 @@ impl Table {
         partition_by: &[String],
         properties: &std::collections::BTreeMap<String, String>,
     ) -> Writer {
-        let property = |key| {
-            properties.get(key).or_else(|| self.head.as_ref()?.metadata.configuration().get(key))
-        };
+        let property = |key| self.property(key, properties);
         // -1 means all. So does a list of columns: more statistics than were asked for do no harm.
         let indexed_columns = match (
             property("delta.dataSkippingStatsColumns"),
@@ -91,6 +89,7 @@ impl Table {
         let mut writer = Writer {
             storage: self.storage.clone(),
             workers: self.workers.clone(),
+            folder: "",
             indexed_columns,
             partition_by: partition_by.to_vec(),
             columns: Fields::empty(),
@@ -108,6 +107,17 @@ impl Table {
 }
 
 impl Writer {
+    /// For files that are not the table's data. The folder ends with a slash.
+    pub(super) fn under(self, folder: &'static str) -> Self {
+        Self { folder, ..self }
+    }
+
+    pub(super) fn write_rows(&mut self, rows: &RecordBatch) -> Result<()> {
+        partition::split(rows, &self.partition_by)?
+            .into_iter()
+            .try_for_each(|part| self.write(part))
+    }
+
     /// Takes the table's columns after an additive change.
     pub fn grow_to(&mut self, columns: &Fields) {
         let stored =
@@ -142,7 +152,7 @@ impl Writer {
     }
 
     /// Puts every file, and gives the actions that would add them to the table.
-    pub fn finish(mut self) -> Result<Vec<Add>> {
+    pub fn finish(mut self) -> Result<Vec<DataFile>> {
         if self.waiting.is_empty()
             && self.encoding.is_empty()
             && self.files.is_empty()
@@ -160,8 +170,8 @@ impl Writer {
         while let Some(last) = self.files.len().checked_sub(1) {
             self.put(last)?;
         }
-        let with_values = |(values, add): (Values, Add)| Add {
-            partition_values: names.iter().cloned().zip(values).collect(),
+        let with_values = |(values, add): (Values, DataFile)| DataFile {
+            partition_values: Some(names.iter().cloned().zip(values).collect()),
             ..add
         };
         Ok(self.written.into_iter().map(with_values).collect())
@@ -215,7 +225,7 @@ impl Writer {
             indexmap::map::Entry::Occupied(entry) => entry.into_mut(),
             indexmap::map::Entry::Vacant(entry) => {
                 let (parquet, _) = parquet_writer(&group.schema)?.into_serialized_writer()?;
-                entry.insert(DataFile {
+                entry.insert(OpenFile {
                     schema: group.schema,
                     parquet,
                     stats: Stats::default(),
@@ -243,19 +253,19 @@ impl Writer {
         let Some((values, file)) = self.files.swap_remove_index(index) else { return Ok(()) };
         self.file_bytes -= file.bytes;
         let bytes = file.parquet.into_inner()?;
-        let add = Add {
-            path: format!(
-                "{}part-{}.zstd.parquet",
-                partition::folder(&self.partition_by, &values),
-                uuid::Uuid::new_v4()
-            ),
-            size: bytes.len() as i64,
-            modification_time: chrono::Utc::now().timestamp_millis(),
+        let folder = partition::folder(&self.partition_by, &values);
+        let path = format!("{}{folder}part-{}.zstd.parquet", self.folder, uuid::Uuid::new_v4());
+        // Those who follow the table read its files in the order of these times.
+        let earliest = self.written.last().map_or(0, |(_, last)| last.modification_time + 1);
+        let add = DataFile {
+            path: path.replace('%', "%25"),
+            size: Some(bytes.len() as u64),
+            modification_time: chrono::Utc::now().timestamp_millis().max(earliest),
             data_change: true,
             stats: Some(file.stats.to_json().map_err(|error| self.storage.error(error))?),
-            ..Add::default()
+            ..DataFile::default()
         };
-        let path = deltalake::Path::parse(&add.path).map_err(|error| self.storage.error(error))?;
+        let path = deltalake::Path::parse(path).map_err(|error| self.storage.error(error))?;
         self.storage.wait(self.storage.objects.put(&path, bytes.into()))?;
         self.written.push((values, add));
         Ok(())

@@ -1,6 +1,7 @@
 //! Against a real broker. `make test-all` fetches it and runs these.
 
 mod broker;
+mod changes;
 mod faults;
 mod formats;
 mod offsets;

@@ -8,7 +8,7 @@ use super::identity;
 use super::listing::{Found, Stamp};
 use super::manifest::Entry;
 use crate::config::{self, Format};
-use crate::decode::{Splitter, Text, TypedFile, binary_format, text_format};
+use crate::decode::{Splitter, Text, TypedFile, binary_format, normalizer, text_format};
 use crate::error::{Error, Result};
 use crate::record::{Body, Chunk, Place, Position};
 use crate::source::Room;
@@ -52,10 +52,12 @@ impl OpenFile {
         let mut content = match settings.format.or_else(|| binary_format(&found.path, &head)) {
             _ if stamp.size == 0 => Content::Empty,
             Some(Format::Parquet) => {
-                Content::Typed(TypedFile::parquet(file, skip, Some(&settings.limits))?)
+                Content::Typed(TypedFile::parquet(file, skip, &settings.limits)?)
             }
             Some(Format::Arrow) => Content::Typed(TypedFile::arrow(file, skip)?),
-            Some(Format::Avro) => Content::Typed(TypedFile::avro(file, skip)?),
+            Some(Format::Avro) => {
+                Content::Typed(TypedFile::avro(file, skip, normalizer(settings.envelope))?)
+            }
             format => {
                 let text = Text::open(Box::new(file.take(stamp.size)), stamp.size, settings)?;
                 Content::Text(Box::new(match format.or_else(|| text_format(&found.path, text.head())) {

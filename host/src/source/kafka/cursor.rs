@@ -29,9 +29,9 @@ pub struct Loss {
 }
 
 impl Cursor {
-    pub fn stored(table: &Table, partition: &Partition) -> Result<Self> {
-        let committed = table.position(&offset_id(partition))?;
-        let topic_id = table.position(&topic_id_id(partition))?;
+    pub fn stored(table: &Table, scope: &str, partition: &Partition) -> Result<Self> {
+        let committed = table.position(&offset_id(scope, partition))?;
+        let topic_id = table.position(&topic_id_id(scope, partition))?;
         let next = committed.unwrap_or(0);
         Ok(Self {
             committed,
@@ -101,10 +101,15 @@ impl Cursor {
     }
 
     /// The topic's id is checked with each commit too, as a new topic may reach the same offset.
-    pub fn advances(&self, partition: &Partition) -> impl Iterator<Item = Advance> {
-        let offset = Advance { id: offset_id(partition), from: self.committed, to: self.next };
+    pub fn advances(
+        &self,
+        scope: &str,
+        partition: &Partition,
+    ) -> impl Iterator<Item = Advance> + use<> {
+        let offset =
+            Advance { id: offset_id(scope, partition), from: self.committed, to: self.next };
         let topic = self.topic_id.map(|to| Advance {
-            id: topic_id_id(partition),
+            id: topic_id_id(scope, partition),
             from: self.committed_topic_id,
             to,
         });
@@ -121,12 +126,12 @@ impl Cursor {
     }
 }
 
-fn offset_id(Partition { topic, number }: &Partition) -> String {
-    format!("alluvium.kafka/{topic}/{number}")
+fn offset_id(scope: &str, Partition { topic, number }: &Partition) -> String {
+    format!("{scope}alluvium.kafka/{topic}/{number}")
 }
 
-fn topic_id_id(partition: &Partition) -> String {
-    offset_id(partition) + "/topic-id"
+fn topic_id_id(scope: &str, partition: &Partition) -> String {
+    offset_id(scope, partition) + "/topic-id"
 }
 
 #[cfg(test)]

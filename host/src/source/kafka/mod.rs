@@ -8,6 +8,7 @@ mod group;
 mod reader;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +34,9 @@ const STARTED: &str = "alluvium.kafka/started";
 pub struct Kafka {
     settings: config::Kafka,
     format: Option<Format>,
+    /// For a backfill: what sets its positions apart, and the times of the messages that it takes.
+    scope: String,
+    times: Option<Range<i64>>,
     group: String,
     reading: Reading,
     cluster: Cluster,
@@ -76,6 +80,12 @@ impl Kafka {
                 .transpose()?,
             settings: settings.clone(),
             format: dataset.source.format,
+            scope: dataset
+                .backfill
+                .as_ref()
+                .map(|backfill| backfill.scope.clone())
+                .unwrap_or_default(),
+            times: dataset.backfill.as_ref().map(|backfill| backfill.times.clone()),
             group,
             reading,
             cluster,
@@ -104,7 +114,9 @@ impl Kafka {
         };
         let mut seen = BTreeSet::new();
         for partition in all {
-            seen.extend(Cursor::stored(table, partition)?.committed.map(|_| &partition.topic));
+            seen.extend(
+                Cursor::stored(table, &self.scope, partition)?.committed.map(|_| &partition.topic),
+            );
         }
         self.cluster.offsets(
             &all.iter().filter(|partition| !seen.contains(&partition.topic)).cloned().collect(),
@@ -116,9 +128,9 @@ impl Kafka {
     fn locate(&mut self, table: &Table, starts: &BTreeMap<Partition, i64>) -> Result<Vec<Loss>> {
         let partitions: BTreeSet<Partition> =
             self.assigned.iter().chain(starts.keys()).cloned().collect();
-        let stored = partitions
-            .iter()
-            .map(|partition| Ok((partition.clone(), Cursor::stored(table, partition)?)));
+        let stored = partitions.iter().map(|partition| {
+            Ok((partition.clone(), Cursor::stored(table, &self.scope, partition)?))
+        });
         self.cursors = stored.collect::<Result<_>>()?;
         let ids = self.topic_ids()?;
         let firsts = self.cluster.offsets(&partitions, Offset::Beginning)?;
@@ -131,6 +143,11 @@ impl Kafka {
             if cursor.committed.is_none() || self.reading == Reading::All {
                 (cursor.next, cursor.is_pinned) =
                     starts.get(partition).map_or((first, false), |&start| (start, true));
+                if self.times.is_some() && first > 0 && cursor.next == first {
+                    tracing::warn!(
+                        "{partition} no longer has its offsets before {first}, which may have been in the range"
+                    );
+                }
             } else if let Some(loss) = cursor.loss(partition, first) {
                 (cursor.next, cursor.is_pinned) = (loss.resume_at, true);
                 losses.push(loss);
@@ -198,7 +215,7 @@ impl Source for Kafka {
             (None, Some(ends)) => ends.keys().cloned().collect(),
             (None, None) => all.clone(),
         };
-        self.started = table.position(STARTED)?;
+        self.started = table.position(&format!("{}{STARTED}", self.scope))?;
         let starts = self.starts(table, &all)?;
         self.is_starting = !starts.is_empty()
             || self.settings.start == Start::Latest
@@ -253,6 +270,7 @@ impl Source for Kafka {
                     self.format,
                     open,
                     self.ends.clone(),
+                    self.times.clone(),
                 )?)
             }
         };
@@ -267,11 +285,14 @@ impl Source for Kafka {
     fn prepare(&mut self, _: &Table) -> Result<Progress> {
         self.check_topics_are_the_same()?;
         let moved = self.cursors.iter().filter(|(_, cursor)| cursor.is_uncommitted());
-        let started =
-            self.started.is_none().then(|| Advance { id: STARTED.into(), from: None, to: 1 });
+        let started = self.started.is_none().then(|| Advance {
+            id: format!("{}{STARTED}", self.scope),
+            from: None,
+            to: 1,
+        });
         Ok(Progress {
             advances: moved
-                .flat_map(|(partition, cursor)| cursor.advances(partition))
+                .flat_map(|(partition, cursor)| cursor.advances(&self.scope, partition))
                 .chain(started)
                 .collect(),
             losses: self.losses.iter().map(|loss| loss.description.clone()).collect(),
@@ -286,6 +307,9 @@ impl Source for Kafka {
     }
 
     fn announce(&mut self) {
+        if self.times.is_some() {
+            return;
+        }
         let ours = self.cursors.iter().filter(|(partition, _)| self.assigned.contains(partition));
         let offsets = ours.filter_map(|(partition, cursor)| {
             Some((partition, cursor.committed.filter(|_| !cursor.is_pinned)?))

@@ -4,6 +4,7 @@
 //! before can move a cursor.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::Consumer;
@@ -34,6 +35,8 @@ pub struct Reader {
     open: BTreeSet<Partition>,
     fetching: BTreeSet<Partition>,
     last_heard: Instant,
+    /// In microseconds. Times need not ascend, so a partition is still read to its end.
+    times: Option<Range<i64>>,
 }
 
 impl Reader {
@@ -43,6 +46,7 @@ impl Reader {
         format: Option<Format>,
         open: BTreeSet<Partition>,
         ends: Option<BTreeMap<Partition, i64>>,
+        times: Option<Range<i64>>,
     ) -> Result<Self> {
         let encoding = match format {
             Some(Format::Raw) => Encoding::Raw,
@@ -54,6 +58,7 @@ impl Reader {
             client,
             encoding,
             ends,
+            times,
             open,
             fetching: BTreeSet::new(),
             last_heard: Instant::now(),
@@ -144,8 +149,11 @@ impl Reader {
         let partition = self.fetching.get(&Partition { topic, number })?;
         let cursor = cursors.get_mut(partition).filter(|cursor| offset >= cursor.next)?;
         let end = self.end_of(partition);
-        if offset < end {
-            let timestamp = message.timestamp().to_millis();
+        let timestamp = message.timestamp().to_millis();
+        let is_in = |times: &Range<i64>| {
+            timestamp.is_some_and(|millis| times.contains(&millis.saturating_mul(1000)))
+        };
+        if offset < end && self.times.as_ref().is_none_or(is_in) {
             if cursor.committed == Some(cursor.next) || cursor.waiting_since.is_none() {
                 cursor.waiting_since = timestamp;
             }

@@ -18,7 +18,7 @@ use arrow::ipc::writer::StreamWriter;
 pub use rows::{Reject, StoredReject, columns};
 
 use super::state::FORMAT;
-use super::{Advance, Commit, Operation, Outcome, Table, Writer, split};
+use super::{Advance, Commit, Operation, Outcome, Table, Writer};
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::schema::conform;
@@ -80,12 +80,14 @@ impl Rejects {
     ) -> Result<impl Iterator<Item = Result<StoredReject>> + Send + use<>> {
         self.table.refresh()?;
         let table_id = main.id().unwrap_or_default().to_owned();
-        let batches = self.table.files()?.into_iter().flat_map(|file| match file.read() {
-            Ok(batches) => {
-                Box::new(batches) as Box<dyn Iterator<Item = Result<RecordBatch>> + Send>
-            }
-            Err(error) => Box::new(std::iter::once(Err(error))),
-        });
+        let columns = self.table.columns();
+        let batches =
+            self.table.files()?.into_iter().flat_map(move |file| match file.read(&columns) {
+                Ok(batches) => {
+                    Box::new(batches) as Box<dyn Iterator<Item = Result<RecordBatch>> + Send>
+                }
+                Err(error) => Box::new(std::iter::once(Err(error))),
+            });
         Ok(batches.flat_map(move |rows| {
             match rows.and_then(|rows| rows::decode(&rows, &table_id)) {
                 Ok(rejects) => rejects.into_iter().map(Ok).collect(),
@@ -147,7 +149,7 @@ impl Rejects {
                 &commit.columns,
                 alluvium_values::Conversion::SameKind,
             )?;
-            write(&mut writer, &rows.rows)?;
+            writer.write_rows(&rows.rows)?;
         }
         commit.adds = writer.finish()?;
         self.table.commit(commit, None)
@@ -170,14 +172,15 @@ impl Rejects {
         };
         commit.operation = Operation::Rewrite;
         for file in self.table.files()? {
-            if file.read()?.try_fold(false, |hit, rows| {
+            if file.read(&commit.columns)?.try_fold(false, |hit, rows| {
                 Ok::<_, Error>(hit || kept(&rows?).false_count() > 0)
             })? {
-                for rows in file.read()? {
+                for rows in file.read(&commit.columns)? {
                     let rows = rows?;
-                    write(writer, &arrow::compute::filter_record_batch(&rows, &kept(&rows))?)?;
+                    writer
+                        .write_rows(&arrow::compute::filter_record_batch(&rows, &kept(&rows))?)?;
                 }
-                commit.removes.push(file.remove);
+                commit.removes.push(file.entry);
             }
         }
         Ok(())
@@ -202,8 +205,4 @@ impl Rejects {
 
 pub(super) fn outbox_name(number: i64) -> String {
     format!("outbox/{number}.arrows")
-}
-
-fn write(writer: &mut Writer, rows: &RecordBatch) -> Result<()> {
-    split(rows, &[])?.into_iter().try_for_each(|partition| writer.write(partition))
 }

@@ -37,6 +37,11 @@ enum Act {
     Report {
         into: String,
     },
+    /// Changes one column to upper case, and fails unless another has a value in every row.
+    UpperIfWhole {
+        column: String,
+        needs: String,
+    },
     Unrelated,
     Unsigned,
     Fail,
@@ -87,6 +92,10 @@ fn act(act: &Act, batch: Batch) -> Result<Batch> {
             let seen: Vec<_> =
                 schema.fields().iter().map(|f| format!("{}:{}", f.name(), f.data_type())).collect();
             batch.with_column(into, StringArray::from(vec![seen.join(" "); rows]))
+        }
+        Act::UpperIfWhole { column, needs } => {
+            assert!(batch.texts(needs)?.iter().all(|value| value.is_some()), "a null");
+            batch.map_strings(column, str::to_uppercase)
         }
         Act::Unrelated => {
             let first = batch.slice(0, 1);

@@ -1,0 +1,57 @@
+//! `alluvium backfill`.
+
+use std::path::PathBuf;
+
+use chrono::{DateTime, Utc};
+
+use super::run::{Runner, Service, load_chains};
+use super::{Context, Exit, time};
+use crate::error::{Error, Result};
+use crate::pipeline::backfill::{Request, prepare};
+use crate::source::{self, Reading};
+
+#[derive(clap::Args)]
+pub struct Backfill {
+    dataset: String,
+    /// The first message time to replay, in UTC unless it has a zone
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    from: DateTime<Utc>,
+    /// The first message time not to replay
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    to: DateTime<Utc>,
+    /// Give the table the columns of this version of the dataset's schema, and no others
+    #[arg(long, value_name = "N")]
+    schema_version: Option<u32>,
+    /// The table to write
+    #[arg(long, value_name = "PATH")]
+    into: PathBuf,
+}
+
+impl Backfill {
+    pub fn execute(self, context: &Context) -> Result<Exit> {
+        let config = context.config()?;
+        let live = config.dataset(&self.dataset)?;
+        let into = crate::paths::resolved(&self.into);
+        let owns = |other: &&crate::config::Dataset| {
+            other.name != live.name && other.outputs().any(|path| path == &into)
+        };
+        if let Some(other) = config.datasets.iter().find(owns) {
+            return Err(Error::Usage(format!(
+                "dataset `{}` writes that table. Give --into another path",
+                other.name
+            )));
+        }
+        let chain = load_chains(&context.host, &[live])?.remove(0);
+        let times = self.from.timestamp_micros()..self.to.timestamp_micros();
+        let dataset = prepare(
+            &context.host,
+            live,
+            &chain,
+            Request { times, schema_version: self.schema_version, into },
+        )?;
+        let open = |dataset: &_| source::open(&context.host, dataset, Reading::New);
+        Ok(Runner::start(context, &[&dataset], &Service::default(), &open)?
+            .run(&dataset, chain)?
+            .code)
+    }
+}

@@ -1,0 +1,136 @@
+//! `{table}` in `source.files`: one dataset for each folder.
+
+use std::path::{Path, PathBuf};
+
+use super::Dataset;
+use super::validate::local_path;
+
+const PLACEHOLDER: &str = "{table}";
+
+#[derive(Clone, Debug)]
+pub struct Template {
+    pub name: String,
+    /// As it is written, with its placeholders.
+    written: Dataset,
+    base: PathBuf,
+    /// The folder that holds the folders, and what their names have before and after the table's.
+    parent: PathBuf,
+    affixes: (String, String),
+}
+
+impl Template {
+    /// None for a dataset without the placeholder.
+    pub(super) fn of(name: &str, dataset: &Dataset, base: &Path) -> Result<Option<Self>, String> {
+        let has_placeholder = |path: &Path| path.to_string_lossy().contains(PLACEHOLDER);
+        let table = &dataset.table;
+        let Some(files) = dataset.source.files.as_ref().filter(|files| has_placeholder(files))
+        else {
+            return match has_placeholder(&table.path) {
+                true => {
+                    Err(format!("`table.path` has {PLACEHOLDER}, so `source.files` needs it too"))
+                }
+                false => Ok(None),
+            };
+        };
+        for (key, path) in [("path", Some(&table.path)), ("changelog", table.changelog.as_ref())] {
+            if path.is_some_and(|path| !has_placeholder(path)) {
+                return Err(format!(
+                    "`source.files` has {PLACEHOLDER}, so `table.{key}` needs it too"
+                ));
+            }
+        }
+        let files = local_path("source.files", files, base)?.to_string_lossy().into_owned();
+        let (before, after) = files.split_once(PLACEHOLDER).unwrap_or_default();
+        let (parent, prefix) = before.rsplit_once('/').unwrap_or_default();
+        let suffix = after.split('/').next().unwrap_or_default();
+        if !Path::new(parent).exists() && parent.contains(['*', '?', '[', '{'])
+            || [prefix, suffix].iter().any(|affix| affix.contains(['*', '?', '[', '{']))
+        {
+            return Err(format!("`source.files` may have wildcards only below {PLACEHOLDER}"));
+        }
+        let template = Self {
+            name: name.to_owned(),
+            written: dataset.clone(),
+            base: base.to_owned(),
+            parent: format!("{parent}/").into(),
+            affixes: (prefix.to_owned(), suffix.to_owned()),
+        };
+        template.model().map(|_| Some(template))
+    }
+
+    /// One for each folder that is there now.
+    pub fn datasets(&self) -> Result<Vec<Dataset>, String> {
+        let (prefix, suffix) = &self.affixes;
+        let table_in = |entry: std::fs::DirEntry| {
+            let name = entry.file_name().into_string().ok()?;
+            let table = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
+            let is_hidden = prefix.is_empty() && name.starts_with(['.', '_']);
+            // With a suffix, as in `{table}.csv`, a file will do.
+            let is_source = entry.path().is_dir() || !suffix.is_empty();
+            (is_source && !is_hidden && !table.trim_matches('.').is_empty())
+                .then(|| table.to_owned())
+        };
+        let entries = std::fs::read_dir(&self.parent).into_iter().flatten().flatten();
+        let mut tables: Vec<String> = entries.filter_map(table_in).collect();
+        tables.sort();
+        let datasets =
+            tables.iter().map(|table| self.dataset(table)).collect::<Result<Vec<_>, _>>()?;
+        // The tables may lie among the folders.
+        let is_output = |dataset: &&Dataset| {
+            datasets.iter().flat_map(Dataset::outputs).any(|output| {
+                dataset.source.files.as_ref().is_some_and(|files| output.starts_with(files))
+            })
+        };
+        Ok(datasets.iter().filter(|dataset| !is_output(dataset)).cloned().collect())
+    }
+
+    /// Fails if there is no folder to look for folders in.
+    pub fn check_source(&self) -> Result<(), String> {
+        std::fs::read_dir(&self.parent).map(drop).map_err(|error| {
+            let (name, parent) = (&self.name, crate::paths::shown(&self.parent));
+            format!(
+                "{name}: cannot list the source {parent}: {error}. Create it, or correct the path"
+            )
+        })
+    }
+
+    /// What all its datasets have in common, under the template's own name.
+    pub fn model(&self) -> Result<Dataset, String> {
+        Ok(Dataset { name: self.name.clone(), ..self.dataset(PLACEHOLDER)? })
+    }
+
+    /// The dataset of that name, whether or not its folder is there yet.
+    pub(super) fn named(&self, name: &str) -> Option<Dataset> {
+        let pattern = self.name_pattern();
+        let (prefix, suffix) =
+            pattern.split_once(PLACEHOLDER).filter(|(a, b)| a.len() + b.len() > 0)?;
+        self.dataset(name.strip_prefix(prefix)?.strip_suffix(suffix)?).ok()
+    }
+
+    /// The dataset whose table would have that path.
+    pub(super) fn writing(&self, path: &Path) -> Option<Dataset> {
+        let pattern = self.model().ok()?.table.path;
+        let (prefix, suffix) = pattern.to_str()?.split_once(PLACEHOLDER)?;
+        let table = path.to_str()?.strip_prefix(prefix)?.strip_suffix(suffix)?;
+        self.dataset(table).ok().filter(|_| !table.contains('/'))
+    }
+
+    fn name_pattern(&self) -> String {
+        if self.name.contains(PLACEHOLDER) {
+            self.name.clone()
+        } else {
+            format!("{}.{PLACEHOLDER}", self.name)
+        }
+    }
+
+    fn dataset(&self, table: &str) -> Result<Dataset, String> {
+        let mut dataset = self.written.clone();
+        let optional = [&mut dataset.source.files, &mut dataset.table.changelog];
+        let paths = [&mut dataset.table.path, &mut dataset.rejects.path];
+        for path in optional.into_iter().flatten().chain(paths) {
+            *path = path.to_string_lossy().replace(PLACEHOLDER, table).into();
+        }
+        dataset.member_of = Some((self.name.clone(), table.to_owned()));
+        dataset.completed(&self.name_pattern().replace(PLACEHOLDER, table), &self.base)
+    }
+}

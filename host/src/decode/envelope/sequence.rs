@@ -1,0 +1,81 @@
+//! `_sequence`: a change's place in its database's log, as text that sorts in the log's order.
+//!
+//! It is a letter for the kind of evidence, the parts with numbers at full width, and a digit that
+//! orders changes at the same place. docs/storage.md has the format.
+
+use std::fmt::Write;
+
+use serde_json::Value;
+
+/// Sequences of different kinds cannot be compared, so the better evidence sorts later.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Time = b'E' as isize,
+    LogPosition = b'L' as isize,
+    SortKeys = b'S' as isize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Rank {
+    /// A snapshot has the position of the first change after it.
+    Snapshot,
+    /// Rows whose keys shift by one share a position, and each key is freed before it is taken.
+    OldKey,
+    Change,
+}
+
+pub fn sequence<'a>(kind: Kind, parts: impl IntoIterator<Item = &'a Value>, rank: Rank) -> String {
+    let mut text = String::from(char::from(kind as u8));
+    for part in parts {
+        let _ = match number(part) {
+            Some(number) => write!(text, " {number:020}"),
+            None => write!(text, " {}", scalar(part).as_str().unwrap_or_default().trim()),
+        };
+    }
+    let _ = write!(text, " {}", rank as u8);
+    text
+}
+
+/// Also of digits in a string, of PostgreSQL's `16/B374D848` and of MySQL's `mysql-bin.000014`.
+pub fn number(part: &Value) -> Option<u64> {
+    let Value::String(text) = scalar(part) else { return scalar(part).as_u64() };
+    let half = |hex| u32::from_str_radix(hex, 16).ok().map(u64::from);
+    match (text.split_once('/'), text.rsplit_once('.')) {
+        (Some((high, low)), None) => Some(half(high)? << 32 | half(low)?),
+        // Oracle's `0x0073c9.000a4e4c.0010` sorts as it is.
+        (_, Some((name, number))) if !name.trim_start().starts_with("0x") => number.parse().ok(),
+        _ => text.parse().ok(),
+    }
+}
+
+/// The value of an Avro union is the one member that is not null.
+fn scalar(part: &Value) -> &Value {
+    part.as_object()
+        .and_then(|members| members.values().find(|member| !member.is_null()))
+        .unwrap_or(part)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn positions_sort_by_their_value_and_not_by_their_spelling() {
+        for pair in [
+            json!([[9], [10]]),
+            json!([["9"], [{"member0": null, "member1": 10}]]),
+            json!([["F/FFFFFFFF"], ["10/0"]]),
+            json!([["0/A0"], ["0/100"]]),
+            json!([["bin.999999", 500], ["bin.1000000", 4]]),
+            json!([["", 0], ["bin.000001", 0]]),
+            json!([[null, 7], [0, 1]]),
+            json!([[" 0x0073c9.000a4e4c.0190 "], [" 0x0073c9.000a4e4d.0010 "]]),
+        ] {
+            let of =
+                |side: usize, rank| sequence(Kind::SortKeys, pair[side].as_array().unwrap(), rank);
+            assert!(of(0, Rank::Change) < of(1, Rank::Snapshot), "{pair}");
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! Another Delta table as a source: first its rows as they are, then what each version brings.
+
+mod cursor;
+mod raw;
+mod reader;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cursor::{Cursor, Stored};
+use reader::Reader;
+
+use super::{Backlog, Next, Progress, Reading, Room, Source, open_input};
+use crate::config::{Dataset, Format, Input, OnChange};
+use crate::error::{Error, Result};
+use crate::host::Host;
+use crate::record::{Body, Chunk, Place, Position};
+use crate::table::{Brought, Part, Table};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(200);
+const REREAD: &str = "set `source.on_change: reread` to read all of it again";
+
+pub struct Delta {
+    name: Arc<str>,
+    upstream: Table,
+    format: Option<Format>,
+    on_change: OnChange,
+    /// Whether a changed or deleted row can be passed on as such.
+    takes_changes: bool,
+    times: Option<std::ops::Range<i64>>,
+    reading: Reading,
+    stored: Stored,
+    /// None until there is a table to start on.
+    cursor: Option<Cursor>,
+    reader: Option<Reader>,
+    next_look: Instant,
+}
+
+/// What became of the version at the cursor.
+enum Opened {
+    Reader(Reader),
+    /// It cannot be followed, for this reason and with these ways out.
+    Obstacle(String),
+}
+
+impl Delta {
+    pub fn new(host: &Host, dataset: &Dataset, input: &Input, reading: Reading) -> Result<Self> {
+        let backfill = dataset.backfill.as_ref();
+        Ok(Self {
+            name: input.name.as_str().into(),
+            upstream: open_input(host, input)?,
+            format: dataset.source.format,
+            on_change: dataset.source.on_change,
+            takes_changes: dataset.source.has_change_feed() && dataset.table.mode.is_keyed(),
+            times: backfill.map(|backfill| backfill.times.clone()),
+            reading,
+            stored: Stored::new(backfill.map_or("", |backfill| &backfill.scope)),
+            cursor: None,
+            reader: None,
+            next_look: Instant::now(),
+        })
+    }
+
+    fn look(&mut self) -> Result<()> {
+        self.next_look = Instant::now() + LOOK_INTERVAL;
+        self.upstream.refresh()?;
+        self.upstream.check_readable()?;
+        self.cursor = self.cursor.or_else(|| Cursor::at_start_of(&self.upstream));
+        Ok(())
+    }
+
+    /// None if the table has nothing from the cursor on.
+    fn open(&self, cursor: Cursor) -> Result<Option<Opened>> {
+        let (name, version) = (&self.name, cursor.version);
+        let obstacle = |problem: String| Ok(Some(Opened::Obstacle(problem)));
+        let Some(newest) = Cursor::at_start_of(&self.upstream) else { return Ok(None) };
+        if newest.table_id != cursor.table_id || version > newest.version + 1 {
+            return obstacle(format!(
+                "{name} is no longer the table that was followed. Restore it, or {REREAD}"
+            ));
+        } else if version > newest.version {
+            return Ok(None);
+        }
+        let skip = "set `source.on_change: skip` to pass over such versions";
+        let (parts, is_unit) = match self.upstream.brought_by(version)? {
+            Some(_) if cursor.is_snapshot => {
+                (self.upstream.files_at(version)?.into_iter().map(Part::added).collect(), false)
+            }
+            Some(Brought::Added(parts)) => (parts, false),
+            Some(Brought::Changed(parts)) if self.takes_changes => (parts, true),
+            Some(_) if self.on_change == OnChange::Skip => {
+                tracing::warn!(
+                    "version {version} of {name} changed or deleted rows, and is passed over"
+                );
+                (Vec::new(), false)
+            }
+            Some(Brought::Untold) if self.takes_changes => {
+                return obstacle(format!(
+                    "version {version} of {name} changed or deleted rows, and the table has no change data feed \
+                     to say which. Give it the property `delta.enableChangeDataFeed: \"true\"`, or {skip}"
+                ));
+            }
+            Some(_) => {
+                return obstacle(format!(
+                    "version {version} of {name} changed or deleted rows, and this dataset takes only new ones. To \
+                     follow changes, read the rows of a table with a change data feed \
+                     (`delta.enableChangeDataFeed`) in `mode: upsert` or `scd2`. Or {skip}"
+                ));
+            }
+            None => {
+                return obstacle(format!(
+                    "the log of {name} no longer has version {version}. To go on, {REREAD}"
+                ));
+            }
+        };
+        for part in parts.iter().filter(|_| !cursor.is_snapshot || version < newest.version) {
+            if !part.file.exists()? {
+                return obstacle(format!(
+                    "the files of version {version} of {name} were vacuumed before they were read. To go on, {REREAD}"
+                ));
+            }
+        }
+        let columns = self.upstream.columns();
+        if self.format.is_some() || self.times.is_some() {
+            raw::check_columns(name, &columns, self.format.is_some(), self.times.is_some())?;
+        }
+        Ok(Some(Opened::Reader(Reader::new(
+            parts,
+            columns,
+            cursor.rows,
+            is_unit,
+            self.times.clone(),
+        ))))
+    }
+
+    /// Moves the cursor past the version once its reader has no more.
+    fn settle(&mut self) -> Result<()> {
+        let (Some(reader), Some(cursor)) = (&mut self.reader, &mut self.cursor) else {
+            return Ok(());
+        };
+        if reader.has_more()? {
+            cursor.rows = reader.rows_done();
+        } else {
+            (*cursor, self.reader) = (cursor.after_version(), None);
+        }
+        Ok(())
+    }
+}
+
+impl Source for Delta {
+    fn resume(&mut self, table: &Table) -> Result<()> {
+        self.cursor = self.stored.load(table)?.filter(|_| self.reading != Reading::All);
+        self.reader = None;
+        self.look()
+    }
+
+    fn next(&mut self, room: Room) -> Result<Next> {
+        let follows = self.reading == Reading::Follow;
+        if follows && self.reader.is_none() && Instant::now() >= self.next_look {
+            self.look()?;
+        }
+        while let Some(cursor) = self.cursor {
+            if let Some(reader) = &mut self.reader {
+                let (rows, numbers) = reader.take(room.records)?;
+                self.settle()?;
+                let at = |row| Position {
+                    source: self.name.clone(),
+                    place: Place::Version { version: cursor.version, row },
+                };
+                let positions = numbers.into_iter().map(at).collect();
+                match self.format {
+                    _ if rows.num_rows() == 0 => continue,
+                    Some(format) => {
+                        return raw::messages(&rows, positions, format).map(Next::Chunk);
+                    }
+                    None => return Ok(Next::Chunk(Chunk::new(positions, Body::Typed(rows)))),
+                }
+            }
+            match self.open(cursor)? {
+                None => break,
+                Some(Opened::Reader(reader)) => self.reader = Some(reader),
+                // What came before it is committed first.
+                Some(Opened::Obstacle(_)) if self.has_moved() => return Ok(Next::Restart),
+                Some(Opened::Obstacle(problem))
+                    if self.on_change == OnChange::Reread && !cursor.is_at_start() =>
+                {
+                    let problem = problem.split(". ").next().unwrap_or_default();
+                    tracing::warn!("{problem}, so all of it is read again");
+                    self.cursor = Cursor::at_start_of(&self.upstream);
+                }
+                Some(Opened::Obstacle(problem)) => return Err(Error::Stopped(problem)),
+            }
+            self.settle()?;
+        }
+        Ok(if follows { Next::Idle } else { Next::End })
+    }
+
+    fn is_mid_unit(&self) -> bool {
+        self.reader.as_ref().is_some_and(|reader| reader.is_unit)
+    }
+
+    fn has_moved(&self) -> bool {
+        self.cursor != self.stored.cursor && self.cursor.is_some_and(|cursor| !cursor.is_at_start())
+    }
+
+    fn prepare(&mut self, _: &Table) -> Result<Progress> {
+        let advances =
+            self.cursor.filter(|_| self.has_moved()).map(|cursor| self.stored.advances_to(cursor));
+        Ok(Progress { advances: advances.unwrap_or_default(), ..Progress::default() })
+    }
+
+    fn committed(&mut self) {
+        self.stored.cursor = self.cursor.filter(|_| self.has_moved()).or(self.stored.cursor);
+    }
+
+    fn backlog(&self) -> Option<Backlog> {
+        let next =
+            self.stored.cursor.filter(|cursor| !cursor.is_snapshot).map(|cursor| cursor.version);
+        let end = self.upstream.version().map_or(0, |newest| newest + 1);
+        Some(Backlog::Delta {
+            source_version: next.and_then(|next| next.checked_sub(1)),
+            lag_versions: end.saturating_sub(next.unwrap_or(0)),
+        })
+    }
+}

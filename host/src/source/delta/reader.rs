@@ -1,0 +1,87 @@
+//! The rows of one version's files, from some row on.
+
+use std::ops::Range;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::{Fields, Schema, TimestampMicrosecondType};
+
+use super::raw::TIMESTAMP;
+use crate::error::Result;
+use crate::rows::{column_of, take};
+use crate::table::Part;
+
+pub struct Reader {
+    parts: std::vec::IntoIter<Part>,
+    columns: Fields,
+    open: Box<dyn Iterator<Item = Result<RecordBatch>>>,
+    rest: RecordBatch,
+    /// The rows before `rest`, and those of them that an earlier commit has.
+    passed: u64,
+    committed: u64,
+    /// It must go into one commit: the old side of an update is no delete if the new side follows.
+    pub is_unit: bool,
+    /// For a backfill.
+    times: Option<Range<i64>>,
+}
+
+impl Reader {
+    pub fn new(
+        parts: Vec<Part>,
+        columns: Fields,
+        committed: u64,
+        is_unit: bool,
+        times: Option<Range<i64>>,
+    ) -> Self {
+        let (open, rest) =
+            (Box::new(std::iter::empty()), RecordBatch::new_empty(Schema::empty().into()));
+        Self { parts: parts.into_iter(), columns, open, rest, passed: 0, committed, is_unit, times }
+    }
+
+    pub fn rows_done(&self) -> u64 {
+        self.passed
+    }
+
+    pub fn has_more(&mut self) -> Result<bool> {
+        while self.rest.num_rows() == 0 {
+            if let Some(rows) = self.open.next().transpose()? {
+                self.rest = rows;
+                self.advance(self.committed.saturating_sub(self.passed) as usize);
+                continue;
+            }
+            let Some(part) = self.parts.next() else { return Ok(false) };
+            let is_elsewhen =
+                self.times.as_ref().is_some_and(|times| !part.may_hold_times(TIMESTAMP, times));
+            match part
+                .row_count()
+                .filter(|count| is_elsewhen || self.passed + count <= self.committed)
+            {
+                Some(count) => self.passed += count,
+                None => self.open = part.read(&self.columns)?,
+            }
+        }
+        Ok(true)
+    }
+
+    /// Of the next `most` rows those that are wanted, with their numbers in the version.
+    pub fn take(&mut self, most: usize) -> Result<(RecordBatch, Vec<u64>)> {
+        let first = self.passed + 1;
+        let rows = self.advance(most);
+        let times = column_of(&rows, TIMESTAMP)
+            .and_then(|times| times.as_primitive_opt::<TimestampMicrosecondType>());
+        let is_wanted = |&row: &usize| {
+            self.times.as_ref().zip(times).is_none_or(|(range, times)| {
+                times.is_valid(row) && range.contains(&times.value(row))
+            })
+        };
+        let wanted: Vec<usize> = (0..rows.num_rows()).filter(is_wanted).collect();
+        let numbers = wanted.iter().map(|&row| first + row as u64).collect();
+        Ok((take(&rows, wanted)?, numbers))
+    }
+
+    fn advance(&mut self, most: usize) -> RecordBatch {
+        let (count, all) = (most.min(self.rest.num_rows()), self.rest.clone());
+        self.passed += count as u64;
+        self.rest = all.slice(count, all.num_rows() - count);
+        all.slice(0, count)
+    }
+}

@@ -1,0 +1,98 @@
+//! `table.changelog`: a second table that gets every change.
+//!
+//! Its data files are written first, and the main table's commit points at a list of them. Anyone
+//! may then add them to the changelog, any number of times, with the effect of once. No commit
+//! points at a new list before the one before it is added.
+
+use std::path::{Path, PathBuf};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::Fields;
+use serde::{Deserialize, Serialize};
+
+use super::{Advance, Commit, DataFile, Outcome, Table};
+use crate::error::Result;
+use crate::paths;
+use crate::schema::{Rules, StoredColumn, from_stored, judge, to_stored};
+
+const POINTER: &str = "alluvium.changelog";
+const FOLDER: &str = "changelog";
+
+/// Keeps the changelog open from one commit to the next.
+#[derive(Default)]
+pub struct Changelog(Option<Table>);
+
+#[derive(Serialize, Deserialize)]
+pub struct Written {
+    /// From the main table, so that these files find their table even if the config changes.
+    path: PathBuf,
+    columns: Vec<StoredColumn>,
+    files: Vec<DataFile>,
+}
+
+impl Changelog {
+    pub fn write(&mut self, main: &Table, path: &Path, rows: &RecordBatch) -> Result<Written> {
+        self.publish(main)?;
+        let table = self.at(main, path)?;
+        let columns = loop {
+            table.check_writable()?;
+            let verdict = judge(&table.columns(), rows.schema_ref().fields(), Rules::default());
+            if verdict.breaks.is_empty() {
+                break verdict.accepted;
+            }
+            // The main table's types have changed by approval, and the changelog's follow.
+            let mut commit = commit_to(table, verdict.proposed);
+            commit.info["reason"] = "the types of its main table have changed".into();
+            table.rewrite(&mut commit)?;
+            let _: Outcome = table.commit(commit, None)?;
+        };
+        let mut writer = table.writer(&columns, table.partition_by(), &Default::default());
+        writer.write_rows(rows)?;
+        let path = paths::relative(path, &main.storage.path);
+        Ok(Written { path, columns: to_stored(&columns), files: writer.finish()? })
+    }
+
+    /// What `main`'s next commit must hold for these files to count.
+    pub fn stage(&mut self, main: &Table, written: &Written) -> Result<Advance> {
+        self.publish(main)?;
+        let from = main.position(POINTER)?;
+        Ok(Advance { id: POINTER.into(), from, to: main.write_numbered(FOLDER, from, written)? })
+    }
+
+    /// Brings the changelog up to `main`'s head.
+    pub fn publish(&mut self, main: &Table) -> Result<()> {
+        let (Some(to), Some(table_id)) = (main.position(POINTER)?, main.id()) else {
+            return Ok(());
+        };
+        let (id, name) = (format!("{POINTER}.{table_id}"), format!("{FOLDER}/{to}.json"));
+        // Once it is published, a list is deleted.
+        while let Some(Written { path, columns, files }) = main.read_document(&name)? {
+            let table = self.at(main, &paths::resolved(&main.storage.path.join(path)))?;
+            let from = table.position(&id)?;
+            let columns = from_stored(&columns).map_err(|error| main.corrupt(&name, error))?;
+            let commit = Commit {
+                adds: files,
+                advances: vec![Advance { id: id.clone(), from, to }],
+                keeps_files: true,
+                ..commit_to(table, judge(&table.columns(), &columns, Rules::default()).accepted)
+            };
+            if from >= Some(to) || table.commit(commit, None)? == Outcome::Committed {
+                main.delete_state(&name)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn at(&mut self, main: &Table, path: &Path) -> Result<&mut Table> {
+        let table = match self.0.take().filter(|table| table.storage.path == path) {
+            Some(mut table) => table.refresh().map(|()| table)?,
+            None => main.open_other(path)?,
+        };
+        Ok(self.0.insert(table))
+    }
+}
+
+fn commit_to(table: &Table, columns: Fields) -> Commit {
+    let info = serde_json::json!({"changelog_format": super::state::FORMAT});
+    Commit { columns, partition_by: table.partition_by().to_vec(), info, ..Commit::default() }
+}

@@ -1,0 +1,102 @@
+//! `mode: upsert` and `mode: scd2`: a batch of changes becomes the files to remove and to add.
+//!
+//! Only the key and order columns of the table are searched. The rows that they point to are set
+//! beside the batch's and the remembered ones, each key's rows are put in order, and the mode says
+//! which of them the table is to hold.
+
+mod apply;
+mod history;
+mod incoming;
+mod keys;
+mod newest;
+mod pool;
+mod remembered;
+mod search;
+mod timeline;
+mod unavailable;
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use incoming::Incoming;
+use keys::Shape;
+use pool::Pool;
+use remembered::{Remembered, Role};
+use serde::Serialize;
+
+use super::{Commit, Edit, Table};
+use crate::change::Changes;
+use crate::config::{self, Mode};
+use crate::error::Result;
+use crate::schema::Layout;
+
+pub struct Merge<'a> {
+    settings: &'a config::Table,
+    shape: Arc<Shape>,
+    incoming: Incoming,
+}
+
+/// In table rows, but for `late`: the changes that came after a newer one of their key.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Effects {
+    pub inserted: u64,
+    pub updated: u64,
+    pub deleted: u64,
+    pub late: u64,
+}
+
+/// What is to happen to the rows of a [`Pool`].
+#[derive(Default)]
+struct Decision {
+    /// Each with whether it is one side of an update.
+    removed: Vec<(usize, bool)>,
+    added: Vec<(usize, bool)>,
+    /// For `scd2`, when each added row starts and ends, as indices into [`history::Times`].
+    spans: Vec<(usize, Option<usize>)>,
+    remembered: Vec<(usize, Role)>,
+}
+
+impl<'a> Merge<'a> {
+    pub fn new(
+        dataset: &'a config::Dataset,
+        layout: &Layout,
+        columns: &arrow::datatypes::Fields,
+        changes: Vec<Changes>,
+    ) -> Result<Self> {
+        let shape = Arc::new(Shape::new(dataset, &layout.keys, columns)?);
+        Ok(Self { settings: &dataset.table, incoming: Incoming::new(&shape, changes)?, shape })
+    }
+
+    /// The changes as the changelog gets them.
+    pub fn logged(&self) -> Result<RecordBatch> {
+        self.incoming.logged(&self.shape)
+    }
+
+    /// Writes the files that bring the table's head up to date.
+    pub fn edit(&self, table: &Table, commit: &Commit) -> Result<(Edit, Effects)> {
+        let (shape, incoming) = (&self.shape, &self.incoming);
+        let remembered = Remembered::load(table, self.settings.remember_deletes)?;
+        let found = search::search(table, shape, incoming, &remembered)?;
+        let mut pool = Pool::gather(table, shape, incoming, &remembered, &found)?;
+        let timelines = timeline::Timelines::new(shape, &pool, &found)?;
+        unavailable::fill(&mut pool, &timelines)?;
+        let (decision, times) = match self.settings.mode {
+            Mode::Scd2 => history::decide(shape, &pool, &timelines, &found)
+                .map(|(decision, times)| (decision, Some(times)))?,
+            _ => (newest::decide(shape, &pool, &timelines)?, None),
+        };
+        let (mut edit, effects) =
+            apply::apply(table, commit, &pool, &found, &decision, times.as_ref())?;
+        remembered.extend(table, shape, &pool, &decision.remembered, &mut edit)?;
+        Ok((edit, Effects { late: timelines.late_count(&pool), ..effects }))
+    }
+}
+
+impl Effects {
+    pub fn add(&mut self, other: Self) {
+        self.inserted += other.inserted;
+        self.updated += other.updated;
+        self.deleted += other.deleted;
+        self.late += other.late;
+    }
+}

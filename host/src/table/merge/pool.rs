@@ -1,0 +1,160 @@
+//! Every row that bears on the touched keys, in one batch and in the order in which they came.
+
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use arrow::array::{AsArray, RecordBatch, StringArray};
+use arrow::datatypes::Fields;
+
+use super::incoming::Incoming;
+use super::keys::Shape;
+use super::remembered::{Remembered, Role};
+use super::search::{Found, Hit};
+use crate::change::{Op, SEQUENCE};
+use crate::error::Result;
+use crate::rows::{column_of, with_column};
+use crate::table::{StoredFile, Table};
+
+pub struct Pool {
+    /// With unavailable values filled in, and as they came.
+    pub rows: RecordBatch,
+    pub unfilled: RecordBatch,
+    pub origins: Vec<Origin>,
+    /// None for a truncation, which is about every key.
+    pub keys: Vec<Option<usize>>,
+    /// By row, the columns whose values are not known. The table may not have them yet.
+    pub unavailable: AHashMap<usize, Vec<String>>,
+    /// The rows in which values were filled in.
+    pub filled: ahash::AHashSet<usize>,
+    pub first_incoming: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    /// Of an earlier batch.
+    Truncation,
+    Memory(Role),
+    Table {
+        file: usize,
+        row: usize,
+    },
+    Incoming(Op),
+}
+
+impl Origin {
+    pub fn is_delete(self) -> bool {
+        match self {
+            Self::Truncation => true,
+            Self::Memory(role) => role.is_delete(),
+            Self::Table { .. } => false,
+            Self::Incoming(op) => !op.has_row(),
+        }
+    }
+
+    pub fn is_incoming(self) -> bool {
+        matches!(self, Self::Incoming(_))
+    }
+
+    pub fn is_in_table(self) -> bool {
+        matches!(self, Self::Table { .. })
+    }
+
+    pub fn is_truncation(self) -> bool {
+        matches!(self, Self::Truncation | Self::Incoming(Op::Truncate))
+    }
+}
+
+impl Pool {
+    pub fn gather(
+        table: &Table,
+        shape: &Shape,
+        incoming: &Incoming,
+        remembered: &Remembered,
+        found: &Found,
+    ) -> Result<Self> {
+        let truncations = remembered.truncations(shape)?;
+        let mut origins = vec![Origin::Truncation; truncations.num_rows()];
+        let mut keys = vec![None; origins.len()];
+        let mut unavailable = vec![Vec::new(); origins.len()];
+        let mut batches = vec![truncations];
+        let own_columns = Remembered::with_own_columns(&shape.columns);
+        for rows in fetch(table, &remembered.files(table), &found.in_memory, &own_columns)? {
+            unavailable.extend(Remembered::unavailable_in(&rows));
+            batches.push(rows.project(&Vec::from_iter(0..shape.columns.len()))?);
+        }
+        batches.extend(fetch(table, &found.files, &found.in_table, &shape.columns)?);
+        batches.push(incoming.changes.rows.clone());
+        for &Hit { key, file, row, role, .. } in found.in_memory.iter().chain(&found.in_table) {
+            origins.push(role.map_or(Origin::Table { file, row }, Origin::Memory));
+            keys.push(Some(key));
+        }
+        let first_incoming = origins.len();
+        origins.extend(incoming.changes.ops.iter().map(|&op| Origin::Incoming(op)));
+        keys.extend(&incoming.key_of);
+        let names =
+            (0..).zip(&unavailable).chain((first_incoming..).zip(&incoming.changes.unavailable));
+        let names = names.filter(|(_, names)| !names.is_empty());
+        let unavailable = names.map(|(row, names)| (row, names.clone())).collect();
+        batches.retain(|rows| rows.num_rows() > 0);
+        let rows = arrow::compute::concat_batches(incoming.changes.rows.schema_ref(), &batches)?;
+        let mut pool = Self {
+            unfilled: rows.clone(),
+            rows,
+            origins,
+            keys,
+            unavailable,
+            filled: Default::default(),
+            first_incoming,
+        };
+        if shape.has_envelope {
+            pool.place_the_unplaced(found.key_count)?;
+        }
+        Ok(pool)
+    }
+
+    /// A change without a place in the log takes that of the newest one before it. A snapshot's row
+    /// goes just after it; a tombstone shares it, so that a replay of the log can undo it.
+    fn place_the_unplaced(&mut self, key_count: usize) -> Result<()> {
+        let Some(known) = column_of(&self.rows, SEQUENCE).filter(|known| known.null_count() > 0)
+        else {
+            return Ok(());
+        };
+        let mut sequences: Vec<Option<String>> =
+            known.as_string::<i32>().iter().map(|known| known.map(str::to_owned)).collect();
+        // The last is that of the truncations.
+        let mut newest: Vec<Option<usize>> = vec![None; key_count + 1];
+        for row in 0..sequences.len() {
+            let key = self.keys[row].unwrap_or(key_count);
+            if let (None, Origin::Incoming(op)) = (&sequences[row], self.origins[row]) {
+                let before = [newest[key], newest[key_count]]
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|row| sequences[row].as_deref());
+                let before = before.max().unwrap_or_default();
+                let (place, steps) = before.rsplit_once('+').unwrap_or((before, "0"));
+                let next = format!("{place}+{:010}", steps.parse::<u64>().unwrap_or(0) + 1);
+                sequences[row] = Some(if op == Op::Tombstone { before.to_owned() } else { next });
+            }
+            newest[key] =
+                newest[key].filter(|&known| sequences[known] > sequences[row]).or(Some(row));
+        }
+        self.rows = with_column(&self.rows, SEQUENCE, Arc::new(StringArray::from(sequences)))?;
+        self.unfilled = self.rows.clone();
+        Ok(())
+    }
+}
+
+/// The rows of the hits, in their order.
+fn fetch(
+    table: &Table,
+    files: &[StoredFile],
+    hits: &[Hit],
+    columns: &Fields,
+) -> Result<Vec<RecordBatch>> {
+    let jobs = hits.chunk_by(|a, b| a.file == b.file).map(|hits| {
+        let (file, columns) = (files[hits[0].file].clone(), columns.clone());
+        let rows: Vec<usize> = hits.iter().map(|hit| hit.row).collect();
+        move || file.read_rows(&columns, Some(&rows))?.collect::<Result<Vec<_>>>()
+    });
+    Ok(table.workers.in_order(jobs).collect::<Result<Vec<_>>>()?.concat())
+}
