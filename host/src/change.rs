@@ -51,9 +51,19 @@ pub struct Change {
 /// Rows on their way into a keyed table, in the source's order.
 pub struct Changes {
     pub rows: RecordBatch,
+    pub feed_keys: FeedKeys,
     /// One of each for each row.
     pub ops: Vec<Op>,
     pub unavailable: Vec<Vec<String>>,
+}
+
+/// Digests of keys as a change data feed has them, before the chain. The old side of an update is
+/// no delete just because the new side was filtered or rejected.
+#[derive(Default)]
+pub struct FeedKeys {
+    /// With the index of the row.
+    pub replaced: Vec<(usize, u64)>,
+    pub withheld: Vec<u64>,
 }
 
 impl Op {

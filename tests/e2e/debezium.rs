@@ -180,6 +180,8 @@ fn under_order_by_a_delete_that_has_only_its_key_still_deletes() {
     project.feed_json(&[event("d", 9, row(1, 0))]);
     project.feed_json(&[event("u", 8, row(1, 60))]);
     assert_eq!(project.lines("SELECT id, at FROM t"), ["2,50"]);
+    project.feed_json(&[event("d", 10, row(2, 0)), event("c", 11, row(2, 10))]);
+    assert_eq!(project.lines("SELECT id, at FROM t"), ["2,10"]);
 }
 
 #[test]
@@ -282,4 +284,24 @@ fn plugins_see_the_row_and_an_appended_table_gets_every_change() {
         project.lines("SELECT _op, id, seen FROM t ORDER BY _sequence"),
         ["insert,1,id:Int64", "delete,1,id:Int64", "truncate,,"]
     );
+}
+
+#[test]
+fn a_filler_beside_the_key_does_not_stop_a_delete_and_a_key_derived_from_a_null_is_warned_of() {
+    let project = Project::new(&[
+        "source: { files: in, envelope: debezium, types: { born: date } }",
+        "derive: { k: 'concat(region, id)' }",
+        "table: { path: lake/t, mode: upsert, keys: k }",
+    ]);
+    let row = |id, region: Option<&str>, born| json!({"id": id, "region": region, "born": born});
+    project.feed_json(&[1, 2].map(|id| event("c", 1, row(id, Some("eu"), "2000-01-01"))));
+    project.write(
+        "in/2.jsonl",
+        json_lines(&[event("d", 2, row(1, Some("eu"), "")), event("d", 2, row(2, None, ""))]),
+    );
+    project
+        .run(&["run"])
+        .exits(0)
+        .says("the key `k` is derived from `region`, which a delete has no value for");
+    assert_eq!(project.lines("SELECT k FROM t"), ["eu2"]);
 }

@@ -46,3 +46,22 @@ fn a_folder_that_appears_is_picked_up_and_one_that_breaks_leaves_the_others_runn
     project.run(&["run", "t"]).exits(3).prints("t.c: read 1");
     project.run(&["run", "c"]).exits(0).prints("nothing new");
 }
+
+#[test]
+fn a_folder_whose_table_is_anothers_changelog_is_left_out_alone() {
+    let project = Project::new(&[
+        "source: { files: 'in/{table}' }",
+        "table: { path: 'lake/{table}', mode: upsert, keys: id, changelog: 'lake/{table}_log' }",
+    ]);
+    project.feed("audit_log/1.csv", "id\n1\n");
+    project.write("in/audit/1.csv", "id\n2\n");
+    project
+        .run(&["run"])
+        .exits(2)
+        .says("t.audit: its folder is left out")
+        .prints("t.audit_log: nothing new");
+    let service = project.start(&["run", "--follow"]);
+    wait_until("it is refused", || service.stderr().contains("t.audit: its folder is left out"));
+    service.stop().exits(0);
+    assert_eq!(project.lines("SELECT * FROM audit_log"), ["1"]);
+}

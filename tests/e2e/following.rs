@@ -211,3 +211,18 @@ fn a_cycle_is_a_mistake_in_the_config() {
     project.write("alluvium.yaml", config);
     project.run(&["run"]).exits(2).says("the datasets form a cycle: `a` reads `b` reads `a`");
 }
+
+#[test]
+fn an_update_that_is_rejected_or_filtered_leaves_the_stored_row() {
+    let plugins = format!("plugins: [{}]", probe("act: keep, column: v, suffix: x", ""));
+    let settings = [
+        "source: { delta: up }",
+        "table: { path: lake/t, mode: upsert, keys: id }",
+        "expect: [{ name: n, check: n > 0 }]",
+        &plugins,
+    ];
+    let project = chained(&format!("mode: upsert, keys: id, {FEED}"), &settings);
+    project.feed("1.csv", "id,v,n\n1,x,1\n2,x,1\n");
+    project.feed("2.csv", "id,v,n\n1,y,2\n2,x,0\n");
+    assert_eq!(project.lines("SELECT * FROM t ORDER BY id"), ["1,x,1", "2,x,1"]);
+}

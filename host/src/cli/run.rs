@@ -68,8 +68,31 @@ impl Run {
         };
         let templates: Vec<&Template> = config.templates.iter().filter(is_named).collect();
         templates.iter().try_for_each(|template| template.check_source()).map_err(Error::Usage)?;
-        run_sources(context, &config.select(&self.datasets)?, &templates, &self.service)
+        let datasets = config.select(&self.datasets)?;
+        let is_ours = |dataset: &&Dataset| {
+            templates
+                .iter()
+                .any(|template| dataset.member_of.as_ref().is_some_and(|of| of.0 == template.name))
+        };
+        let clashing = config.clashing.iter().filter(is_ours).filter(|_| !self.service.follow);
+        let codes: Vec<Exit> =
+            clashing.filter_map(|dataset| refused(dataset, &config.datasets)).collect();
+        let code = run_sources(context, &datasets, &templates, &self.service)?;
+        Ok(worst(codes.into_iter().chain([code])))
     }
+}
+
+/// Reports a folder whose tables would lie where another dataset's do.
+fn refused<'a>(
+    dataset: &'a Dataset,
+    others: impl IntoIterator<Item = &'a Dataset>,
+) -> Option<Exit> {
+    let problem =
+        dataset.clash_with(others.into_iter().filter(|other| other.name != dataset.name))?;
+    Some(reported(
+        &dataset.name,
+        &Err(Error::Usage(format!("its folder is left out: {problem}, or rename the folder"))),
+    ))
 }
 
 pub fn run_sources(
@@ -184,14 +207,17 @@ impl<'a> Runner<'a> {
     ) -> Result<Vec<Result<End>>> {
         let stop = &self.context.host.stop;
         std::thread::scope(|scope| {
-            let (mut threads, mut started) = (Vec::new(), HashSet::new());
+            let (mut threads, mut seen, mut started) = (Vec::new(), HashSet::new(), Vec::new());
             let mut waiting: Vec<_> =
                 jobs.map(|(dataset, chain)| (dataset.clone(), chain)).collect();
             loop {
-                for (dataset, chain) in waiting
-                    .drain(..)
-                    .filter(|(dataset, _)| started.insert(dataset.table.path.clone()))
+                for (dataset, chain) in
+                    waiting.drain(..).filter(|(dataset, _)| seen.insert(dataset.name.clone()))
                 {
+                    if refused(&dataset, &started).is_some() {
+                        continue;
+                    }
+                    started.push(dataset.clone());
                     self.metrics.register(&dataset);
                     let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
                     threads.push(thread.spawn_scoped(scope, move || self.run(&dataset, chain)));

@@ -49,6 +49,8 @@ pub struct Backfill {
     pub scope: String,
     /// The table's columns are fixed, and others are left out.
     pub is_pinned: bool,
+    /// It writes to the dataset's own table.
+    pub is_live: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -55,7 +55,7 @@ impl Template {
             parent: format!("{parent}/").into(),
             affixes: (prefix.to_owned(), suffix.to_owned()),
         };
-        template.model().map(|_| Some(template))
+        template.model()?.clash_with([]).map_or(Ok(Some(template)), Err)
     }
 
     /// One for each folder that is there now.

@@ -26,6 +26,8 @@ pub struct Config {
     /// Each after those whose tables it reads, and with one for each folder of a template.
     pub datasets: Vec<Dataset>,
     pub templates: Vec<Template>,
+    /// The folders' datasets that would write where another dataset does.
+    pub clashing: Vec<Dataset>,
 }
 
 #[derive(Deserialize)]
@@ -60,6 +62,7 @@ impl Config {
                 .add(&name, dataset, base)
                 .map_err(|problem| format!("dataset `{name}`: {problem}"))?;
         }
+        config.set_clashing_aside();
         validate::tables_are_distinct(&config.datasets)?;
         config.link()?;
         Ok(config)
@@ -74,6 +77,27 @@ impl Config {
             None => self.datasets.push(dataset.completed(name, base)?),
         }
         Ok(())
+    }
+
+    /// A new folder must not stop the others, so those that have a table keep their paths.
+    fn set_clashing_aside(&mut self) {
+        let mut by_claim: Vec<&Dataset> = self.datasets.iter().collect();
+        by_claim.sort_by_key(|dataset| {
+            (dataset.member_of.is_some(), !dataset.table.path.join("_alluvium").exists())
+        });
+        let mut settled = Vec::new();
+        for dataset in by_claim {
+            match dataset
+                .member_of
+                .as_ref()
+                .and_then(|_| dataset.clash_with(settled.iter().copied()))
+            {
+                Some(_) => self.clashing.push(dataset.clone()),
+                None => settled.push(dataset),
+            }
+        }
+        self.datasets
+            .retain(|dataset| self.clashing.iter().all(|other| other.name != dataset.name));
     }
 
     /// A folder's name will do for its dataset, if it is the only one of that name.

@@ -183,36 +183,36 @@ pub fn default_rejects_path(table: &Path) -> PathBuf {
     path.into()
 }
 
-/// A table remembers one source schema and one chain, so it has one dataset. Rejects tables can be
-/// shared: each of their rows names its table.
 pub fn tables_are_distinct(datasets: &[Dataset]) -> Result<(), String> {
-    for (index, dataset) in datasets.iter().enumerate() {
-        let (name, path) = (&dataset.name, &dataset.table.path);
-        if let Some(other) = datasets[..index].iter().find(|other| &other.table.path == path) {
-            return Err(format!(
-                "datasets `{}` and `{name}` share the path {}. Give each its own table",
-                other.name,
-                paths::shown(path)
-            ));
+    let clash = |(index, dataset): (usize, &Dataset)| dataset.clash_with(&datasets[..index]);
+    datasets.iter().enumerate().find_map(clash).map_or(Ok(()), Err)
+}
+
+impl Dataset {
+    /// A table remembers one source schema and one chain, so it has one dataset. Rejects tables can
+    /// be shared: each of their rows names its table.
+    pub fn clash_with<'a>(&'a self, others: impl IntoIterator<Item = &'a Self>) -> Option<String> {
+        let roles = |dataset: &'a Self| {
+            let paths = ["table.path", "rejects.path", "table.changelog"]
+                .into_iter()
+                .zip(dataset.outputs());
+            paths.map(|(key, path)| (&dataset.name, key, path))
+        };
+        let mut taken: Vec<_> = others.into_iter().flat_map(roles).collect();
+        for (name, key, path) in roles(self) {
+            let clashes = |(_, role, taken): &&(_, &str, _)| {
+                *taken == path && (key, *role) != ("rejects.path", "rejects.path")
+            };
+            if let Some((other, role, _)) = taken.iter().find(clashes) {
+                return Some(format!(
+                    "`{role}` of `{other}` and `{key}` of `{name}` share the path {}. Give each its own",
+                    paths::shown(path)
+                ));
+            }
+            taken.push((name, key, path));
         }
-        if let Some(other) = datasets.iter().find(|other| &other.rejects.path == path) {
-            return Err(format!(
-                "the table of `{name}` and the rejects of `{}` share the path {}. Set another `rejects.path`",
-                other.name,
-                paths::shown(path)
-            ));
-        }
-        if let Some(changelog) = &dataset.table.changelog
-            && datasets.iter().flat_map(Dataset::outputs).filter(|&path| path == changelog).count()
-                > 1
-        {
-            return Err(format!(
-                "the changelog of `{name}` shares the path {} with another table. Give it its own",
-                paths::shown(changelog)
-            ));
-        }
+        None
     }
-    Ok(())
 }
 
 /// Its links are kept, because pointing one at a new version is a way to deploy it.

@@ -94,6 +94,7 @@ fn parse(task: &Task, groups: &[Group], schema: &SourceSchema) -> Result<Vec<Par
         let task = Task {
             schema: parts.last().map_or(schema, |last| &last.schema),
             json_schema: task.json_schema.filter(|_| !group.is_partial),
+            is_lenient: group.is_partial,
             ..*task
         };
         parts.push(match &group.content {

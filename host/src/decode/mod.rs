@@ -118,6 +118,8 @@ struct Task<'a> {
     pinned: &'a [String],
     limits: &'a config::SourceLimits,
     json_schema: Option<&'a JsonSchema>,
+    /// What does not fit its declared type is null: a delete may have fillers beside its key.
+    is_lenient: bool,
 }
 
 /// What the code of a format gives back.
@@ -264,6 +266,7 @@ impl Decoder {
             pinned,
             limits: &self.limits,
             json_schema: self.json_schema.as_deref(),
+            is_lenient: false,
         };
         let parsed = match self.envelope {
             Envelope::None => self.parse(&task, chunk),

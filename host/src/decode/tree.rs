@@ -290,6 +290,10 @@ impl Node {
             }
             let wider = match &mut self.values {
                 Values::Mixed(builder) => return push_text(builder, text),
+                _ if pass.task.is_lenient && self.rule == Rule::Declared => {
+                    self.resize(self.rows() + 1);
+                    return Ok(());
+                }
                 Values::Scalar(builder) => token.wider_than(builder.data_type()),
                 Values::Unknown(_) => token.own_type(),
                 _ => None,

@@ -48,7 +48,7 @@ pub fn conform(task: &Task, rows: &RecordBatch) -> Result<Parsed> {
             (Conversion::AnyKind, Stage::Decode)
         };
         let cast = cast_exact(rows.column(index), &field, conversion)?;
-        for misfit in cast.misfits {
+        for misfit in cast.misfits.iter().filter(|_| is_pinned || !task.is_lenient) {
             rejected
                 .entry(misfit.row as u32)
                 .or_insert(Rejection { stage: stage.clone(), reason: misfit.to_string() });

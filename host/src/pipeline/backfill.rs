@@ -31,7 +31,12 @@ pub fn prepare(host: &Host, live: &Dataset, chain: &Chain, request: Request) -> 
     // would append its rows twice.
     let chain = if live.table.mode.is_keyed() { &chain.fingerprint[..16] } else { "" };
     let scope = format!("alluvium.backfill/{}/{}/{chain}/", times.start, times.end);
-    dataset.backfill = Some(Backfill { times, scope, is_pinned: schema_version.is_some() });
+    dataset.backfill = Some(Backfill {
+        times,
+        scope,
+        is_pinned: schema_version.is_some(),
+        is_live: dataset.table.path == live.table.path,
+    });
     if let Some(version) = schema_version {
         pin(host, live, version, &dataset)?;
     }

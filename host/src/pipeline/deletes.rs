@@ -15,12 +15,14 @@ use arrow::array::{BooleanArray, RecordBatch, new_null_array};
 use super::stages::{Keying, Stages};
 use super::stand_in::StandIns;
 use crate::batch::{Batch, Stage};
-use crate::change::Op;
+use crate::change::{FEED_COLUMN, FeedKeys, Op};
 use crate::decode::Decoded;
 use crate::error::Result;
 use crate::plugin::Plugin;
-use crate::record::Chunk;
-use crate::rows::{column_of, columns_of, has_values, rows_of, select, take, with_column};
+use crate::record::{Body, Chunk};
+use crate::rows::{
+    column_of, columns_of, has_values, is_null_at, rows_of, select, take, with_column,
+};
 use crate::schema::lists_path;
 
 /// The rows before or after a plugin, with their records unless those are lost.
@@ -42,7 +44,8 @@ pub fn apply_chain(
     keying: &mut Keying,
     observe: &mut dyn FnMut(&str, &Batch),
 ) -> Result<Vec<Duration>> {
-    let (chain, dataset, Decoded { batch, events, .. }) = (&stages.chain, &stages.dataset, decoded);
+    let (chain, dataset, Decoded { batch, events, notes, .. }) =
+        (&stages.chain, &stages.dataset, decoded);
     let has_deletes = dataset.source.has_envelope()
         || dataset.source.has_change_feed() && dataset.table.mode.is_keyed();
     if !has_deletes || chain.plugins.is_empty() && chain.derive.is_empty() {
@@ -81,10 +84,49 @@ pub fn apply_chain(
     }
     if !events.changes.is_empty() {
         truncations.rows = select(&truncations.rows, |_, _| false)?;
+        notes.extend(doubtful_key(&deletes.batch, stages, &keying.keys));
         batch.absorb(deletes.finish(stages)?)?;
         batch.absorb(truncations)?;
     }
     Ok(times)
+}
+
+/// Empty unless the chunk is from a change data feed that has the key columns.
+pub fn feed_keys(chunk: &Chunk, decoded: &Decoded, keys: &[String]) -> Result<FeedKeys> {
+    let mut found = FeedKeys::default();
+    let Body::Typed(rows) = &chunk.body else { return Ok(found) };
+    let columns: Option<Vec<_>> = keys.iter().map(|name| column_of(rows, name)).collect();
+    let Some(columns) = columns.filter(|_| column_of(rows, FEED_COLUMN).is_some()) else {
+        return Ok(found);
+    };
+    let digest = |record: u32| {
+        let key: Vec<_> =
+            columns.iter().map(|column| alluvium_values::render(column, record as usize)).collect();
+        xxhash_rust::xxh3::xxh3_64(format!("{key:?}").as_bytes())
+    };
+    let (records, op_of) = (decoded.batch.records()?, |record| decoded.events.op_of(record));
+    let replaced = records.iter().enumerate().filter(|(_, record)| op_of(**record) == Op::Replaced);
+    found.replaced = replaced.map(|(row, &record)| (row, digest(record))).collect();
+    let passed: AHashSet<u32> = records.iter().copied().collect();
+    let withheld = (0..)
+        .take(rows.num_rows())
+        .filter(|record| op_of(*record).has_row() && !passed.contains(record));
+    found.withheld = withheld.map(digest).collect();
+    Ok(found)
+}
+
+/// A key that is derived from a null may still have a value, and then it is not the row's.
+fn doubtful_key(deletes: &Batch, stages: &Stages, keys: &[String]) -> Option<(u32, String)> {
+    let lacking = columns_of(&deletes.rows).filter_map(|(name, column)| {
+        Some((name, (0..column.len()).find(|&row| is_null_at(&column, row))?))
+    });
+    lacking.into_iter().find_map(|(name, row)| {
+        let mut dependents = vec![name.to_owned()];
+        stages.chain.derive.add_dependents(&mut dependents);
+        let key = dependents[1..].iter().find(|column| lists_path(keys, column))?;
+        let warning = format!("the key `{key}` is derived from `{name}`, which a delete has no value for, so it may miss its row. Have the source send whole rows");
+        Some((deletes.record_of(row)?, warning))
+    })
 }
 
 /// The columns that a plugin has changed, added or dropped, and a row that it has passed.

@@ -274,8 +274,14 @@ impl Stages {
                 rows: batch.rows.clone(),
                 ops,
                 unavailable: annotate::unavailable(self, &decoded),
+                feed_keys: deletes::feed_keys(chunk, &decoded, &plan.keying.keys)?,
             };
-            (Vec::new(), (counts.written > 0).then_some(changes))
+            (
+                Vec::new(),
+                Some(changes).filter(|changes| {
+                    !changes.ops.is_empty() || !changes.feed_keys.withheld.is_empty()
+                }),
+            )
         } else {
             (table::split(&batch.rows, &settings.partition_by)?, None)
         };

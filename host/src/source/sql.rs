@@ -56,6 +56,7 @@ impl Sql {
             query,
             Vec::from_iter(plugins),
             dataset.derive,
+            dataset.table.delete_when,
             Vec::from_iter(checks),
             Vec::from_iter(types)
         ]);

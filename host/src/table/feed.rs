@@ -39,7 +39,9 @@ pub struct Part {
 #[derive(Clone, Copy, PartialEq)]
 enum Rows {
     Added,
+    /// The two sides of a version that replaces files and has no feed of its own.
     Removed,
+    Rewritten,
     OldInFeed,
     NewInFeed,
 }
@@ -56,6 +58,10 @@ impl ChangeType {
 }
 
 impl Table {
+    pub fn has_feed(&self) -> bool {
+        self.is_on(protocol::CHANGE_DATA_FEED, &Default::default())
+    }
+
     /// None if the log no longer has that version.
     pub fn brought_by(&self, version: u64) -> Result<Option<Brought>> {
         let Some(entry) = self.storage.wait(self.storage.log.read_commit_entry(version))? else {
@@ -83,8 +89,8 @@ impl Table {
                 both(parts(&feed, Rows::OldInFeed), parts(&feed, Rows::NewInFeed))
             }
             // Writers leave the feed out where whole files come and go.
-            () if self.is_on(protocol::CHANGE_DATA_FEED, &Default::default()) => {
-                both(parts(&removed, Rows::Removed), parts(&added, Rows::Added))
+            () if self.has_feed() => {
+                both(parts(&removed, Rows::Removed), parts(&added, Rows::Rewritten))
             }
             () => Brought::Untold,
         }))
@@ -122,8 +128,8 @@ impl Part {
     /// Rows that are not simply new have their change type in [`FEED_COLUMN`].
     pub fn read(&self, columns: &Fields) -> Result<Box<dyn Iterator<Item = Result<RecordBatch>>>> {
         let wants_old = self.rows == Rows::OldInFeed;
-        let removed = |rows: RecordBatch| {
-            let kinds = std::iter::repeat_n(ChangeType::Before.name(), rows.num_rows());
+        let marked = |rows: RecordBatch, kind: ChangeType| {
+            let kinds = std::iter::repeat_n(kind.name(), rows.num_rows());
             Ok(with_column(&rows, FEED_COLUMN, Arc::new(StringArray::from_iter_values(kinds)))?)
         };
         let in_feed = move |rows: RecordBatch| {
@@ -140,7 +146,12 @@ impl Part {
         };
         Ok(match self.rows {
             Rows::Added => Box::new(self.file.read(columns)?),
-            Rows::Removed => Box::new(self.file.read(columns)?.map(move |rows| removed(rows?))),
+            Rows::Removed => Box::new(
+                self.file.read(columns)?.map(move |rows| marked(rows?, ChangeType::Before)),
+            ),
+            Rows::Rewritten => Box::new(
+                self.file.read(columns)?.map(move |rows| marked(rows?, ChangeType::Insert)),
+            ),
             _ => Box::new(
                 self.file.read(&with_change_type(columns))?.map(move |rows| in_feed(rows?)),
             ),
@@ -149,7 +160,7 @@ impl Part {
 
     /// Where it is known without reading.
     pub fn row_count(&self) -> Option<u64> {
-        self.file.entry.row_count().filter(|_| matches!(self.rows, Rows::Added | Rows::Removed))
+        self.file.entry.row_count().filter(|_| self.rows == Rows::Added)
     }
 
     /// False if the statistics show that no row has a time in that range.

@@ -249,3 +249,26 @@ fn a_backfill_replays_a_range_with_todays_plugins_and_leaves_the_live_positions_
     let group = direct.run(&["status", "--json"]).json()[0]["group"].as_str().unwrap().to_owned();
     assert_eq!(topic.group_offsets(&group), [Some(3), Some(5)]);
 }
+
+#[test]
+#[ignore = "needs Kafka: make test-all"]
+fn a_tombstone_outranks_no_later_insert_by_its_clock_or_in_a_backfill() {
+    let topic = shared().topic(1, &[]);
+    let table = "table: { path: lake/t, mode: upsert, order_by: _changed_at }";
+    let project =
+        Project::new(&[&topic.source("", "envelope: debezium"), table, "batch: { max_rows: 2 }"]);
+    let key = json!({"id": 1});
+    let change = |op, lsn| (key.clone(), event(op, lsn, key.clone()));
+    send(&topic, &[change("c", 1), change("d", 2), (key.clone(), Value::Null)]);
+    std::thread::sleep(std::time::Duration::from_millis(5));
+    let between = chrono::Utc::now().to_rfc3339();
+    std::thread::sleep(std::time::Duration::from_millis(5));
+    send(&topic, &[change("c", 3)]);
+    project.ingest();
+    assert_eq!(project.lines("SELECT id FROM t"), ["1"]);
+    project
+        .run(&["backfill", "t", "--from", "2000-01-01", "--to", &between, "--into", "lake/t"])
+        .exits(0)
+        .prints("read 3");
+    assert_eq!(project.lines("SELECT id FROM t"), ["1"]);
+}

@@ -46,9 +46,18 @@ enum Opened {
 impl Delta {
     pub fn new(host: &Host, dataset: &Dataset, input: &Input, reading: Reading) -> Result<Self> {
         let backfill = dataset.backfill.as_ref();
+        let upstream = open_input(host, input)?;
+        let is_unordered =
+            dataset.table.mode.is_keyed() && crate::schema::order_of(dataset).is_empty();
+        if is_unordered && upstream.version().is_some() && !upstream.has_feed() {
+            tracing::warn!(
+                "a table's rows have no order. If {} has several for one key, set `table.order_by`",
+                input.name
+            );
+        }
         Ok(Self {
             name: input.name.as_str().into(),
-            upstream: open_input(host, input)?,
+            upstream,
             format: dataset.source.format,
             on_change: dataset.source.on_change,
             takes_changes: dataset.source.has_change_feed() && dataset.table.mode.is_keyed(),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ahash::AHashSet;
 use alluvium_values::Conversion;
 use arrow::array::{RecordBatch, TimestampMicrosecondArray};
 use arrow::datatypes::Schema;
@@ -25,8 +26,13 @@ pub struct Incoming {
 
 impl Incoming {
     pub fn new(shape: &Shape, parts: Vec<Changes>) -> Result<Self> {
-        let (mut batches, mut ops, mut unavailable) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut batches, mut ops, mut unavailable) = (Vec::new(), Vec::<Op>::new(), Vec::new());
+        let withheld: AHashSet<u64> =
+            parts.iter().flat_map(|part| &part.feed_keys.withheld).copied().collect();
+        let mut idle = AHashSet::new();
         for part in parts {
+            let replaced = part.feed_keys.replaced.iter().filter(|(_, key)| withheld.contains(key));
+            idle.extend(replaced.map(|(row, _)| ops.len() + row));
             batches.push(conform(&part.rows, &shape.columns, Conversion::SameKind)?.rows);
             ops.extend(part.ops);
             unavailable.extend(part.unavailable);
@@ -41,15 +47,18 @@ impl Incoming {
             (op != Op::Truncate).then(|| keys.insert_full(encoded.get(row).into()).0)
         };
         let key_of = ops.iter().enumerate().map(number).collect();
-        let mut incoming =
-            Self { changes: Changes { rows, ops, unavailable }, keys: Arc::new(keys), key_of };
-        incoming.drop_replaced()?;
+        let mut incoming = Self {
+            changes: Changes { rows, ops, unavailable, feed_keys: Default::default() },
+            keys: Arc::new(keys),
+            key_of,
+        };
+        incoming.drop_replaced(&idle)?;
         incoming.stamp(shape)?;
         Ok(incoming)
     }
 
     pub fn logged(&self, shape: &Shape) -> Result<RecordBatch> {
-        let Changes { rows, ops, unavailable } = &self.changes;
+        let Changes { rows, ops, unavailable, .. } = &self.changes;
         let mut rows = rows.project(&shape.own_columns())?;
         let added = [
             (change::OP, change::op_column(ops)),
@@ -66,14 +75,14 @@ impl Incoming {
     }
 
     /// The old side of an update is a delete only if the key has moved on without it.
-    fn drop_replaced(&mut self) -> Result<()> {
+    fn drop_replaced(&mut self, idle: &AHashSet<usize>) -> Result<()> {
         let ops = &self.changes.ops;
         if !ops.contains(&Op::Replaced) {
             return Ok(());
         }
         let mut row_follows = vec![false; self.keys.len()];
         let is_kept = |&row: &usize| match (ops[row], self.key_of[row]) {
-            (Op::Replaced, Some(key)) => !row_follows[key],
+            (Op::Replaced, Some(key)) => !row_follows[key] && !idle.contains(&row),
             (op, key) => {
                 key.inspect(|&key| row_follows[key] = op.has_row());
                 true
@@ -83,6 +92,7 @@ impl Incoming {
         kept.reverse();
         self.key_of = kept.iter().map(|&row| self.key_of[row]).collect();
         self.changes = Changes {
+            feed_keys: Default::default(),
             ops: kept.iter().map(|&row| ops[row]).collect(),
             unavailable: kept.iter().map(|&row| self.changes.unavailable[row].clone()).collect(),
             rows: take(&self.changes.rows, kept)?,

@@ -22,6 +22,8 @@ pub struct Shape {
     pub is_ordered: bool,
     pub has_envelope: bool,
     pub keeps_history: bool,
+    /// The changes may be older than what the table holds, as in a backfill into the live table.
+    pub replays_the_past: bool,
     /// When a change took effect, for `scd2`.
     pub time: String,
     /// The columns that are about the row rather than about the change, and those that are tracked.
@@ -74,6 +76,7 @@ impl Shape {
             is_ordered: !all_order.is_empty(),
             has_envelope,
             keeps_history,
+            replays_the_past: dataset.backfill.as_ref().is_some_and(|backfill| backfill.is_live),
             time: match order_by.first() {
                 _ if has_envelope => CHANGED_AT.into(),
                 first => first.map_or(EFFECTIVE_FROM.into(), String::clone),

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use arrow::array::{AsArray, RecordBatch, StringArray};
+use arrow::array::{AsArray, RecordBatch, StringArray, UInt64Array};
 use arrow::datatypes::Fields;
 
 use super::incoming::Incoming;
 use super::keys::Shape;
 use super::remembered::{Remembered, Role};
 use super::search::{Found, Hit};
-use crate::change::{Op, SEQUENCE};
+use crate::change::{CHANGED_AT, Op, SEQUENCE};
 use crate::error::Result;
 use crate::rows::{column_of, with_column};
 use crate::table::{StoredFile, Table};
@@ -107,38 +107,48 @@ impl Pool {
             first_incoming,
         };
         if shape.has_envelope {
-            pool.place_the_unplaced(found.key_count)?;
+            pool.place_the_unplaced(shape, found.key_count)?;
         }
         Ok(pool)
     }
 
     /// A change without a place in the log takes that of the newest one before it. A snapshot's row
     /// goes just after it; a tombstone shares it, so that a replay of the log can undo it.
-    fn place_the_unplaced(&mut self, key_count: usize) -> Result<()> {
-        let Some(known) = column_of(&self.rows, SEQUENCE).filter(|known| known.null_count() > 0)
-        else {
+    fn place_the_unplaced(&mut self, shape: &Shape, key_count: usize) -> Result<()> {
+        let columns = column_of(&self.rows, SEQUENCE).zip(column_of(&self.rows, CHANGED_AT));
+        let Some((known, times)) = columns.filter(|(known, _)| known.null_count() > 0) else {
             return Ok(());
         };
-        let mut sequences: Vec<Option<String>> =
+        let mut sequences: Vec<_> =
             known.as_string::<i32>().iter().map(|known| known.map(str::to_owned)).collect();
+        let positions = shape.position.encode(&self.rows)?;
+        // Whose place each row has, and whose time.
+        let mut lenders: Vec<usize> = (0..sequences.len()).collect();
+        let mut time_of: Vec<Option<u64>> = (0..sequences.len() as u64).map(Some).collect();
         // The last is that of the truncations.
         let mut newest: Vec<Option<usize>> = vec![None; key_count + 1];
-        for row in 0..sequences.len() {
+        for row in (if shape.replays_the_past { self.first_incoming } else { 0 })..sequences.len() {
             let key = self.keys[row].unwrap_or(key_count);
             if let (None, Origin::Incoming(op)) = (&sequences[row], self.origins[row]) {
-                let before = [newest[key], newest[key_count]]
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|row| sequences[row].as_deref());
-                let before = before.max().unwrap_or_default();
-                let (place, steps) = before.rsplit_once('+').unwrap_or((before, "0"));
+                let before = [newest[key], newest[key_count]].into_iter().flatten();
+                let before = before.max_by_key(|&row| (positions.get(lenders[row]), row));
+                let sequence =
+                    before.and_then(|before| sequences[before].as_deref()).unwrap_or_default();
+                let (place, steps) = sequence.rsplit_once('+').unwrap_or((sequence, "0"));
                 let next = format!("{place}+{:010}", steps.parse::<u64>().unwrap_or(0) + 1);
-                sequences[row] = Some(if op == Op::Tombstone { before.to_owned() } else { next });
+                sequences[row] = Some(if op == Op::Tombstone { sequence.to_owned() } else { next });
+                lenders[row] = before.map_or(row, |before| lenders[before]);
+                if op == Op::Tombstone {
+                    time_of[row] = before.and_then(|before| time_of[before]);
+                }
             }
-            newest[key] =
-                newest[key].filter(|&known| sequences[known] > sequences[row]).or(Some(row));
+            let is_newer =
+                |&known: &usize| positions.get(lenders[known]) > positions.get(lenders[row]);
+            newest[key] = newest[key].filter(is_newer).or(Some(row));
         }
-        self.rows = with_column(&self.rows, SEQUENCE, Arc::new(StringArray::from(sequences)))?;
+        let times = arrow::compute::take(times, &UInt64Array::from(time_of), None)?;
+        let rows = with_column(&self.rows, SEQUENCE, Arc::new(StringArray::from(sequences)))?;
+        self.rows = with_column(&rows, CHANGED_AT, times)?;
         self.unfilled = self.rows.clone();
         Ok(())
     }

@@ -31,8 +31,10 @@ impl Timelines {
             rows.extend(truncations.iter().filter(|&&row| Some(positions.get(row)) >= anchor));
             let timeline: &mut [usize] = &mut rows[start..];
             timeline.sort_unstable_by_key(|&row| (positions.get(row), row));
+            // A delete removes all that precedes it in the log, so only the rows between two change places.
             if let Some(order) = &row_order {
-                reorder(timeline, order, pool);
+                let spans = timeline.split_mut(|&row| pool.origins[row].is_delete());
+                spans.for_each(|rows| rows.sort_by_key(|&row| order.get(row)));
             }
             ends.push(rows.len());
         }
@@ -58,19 +60,4 @@ impl Timelines {
         };
         self.iter().map(late).sum()
     }
-}
-
-/// Sorts by `order`, in which a delete stands with the highest of the rows that it follows in the log.
-fn reorder(timeline: &mut [usize], order: &Encoded, pool: &Pool) {
-    let mut highest: &[u8] = &[];
-    let rank = |&row: &usize| {
-        if pool.origins[row].is_delete() {
-            return (highest, row);
-        }
-        highest = highest.max(order.get(row));
-        (order.get(row), row)
-    };
-    let mut ranked: Vec<(&[u8], usize)> = timeline.iter().map(rank).collect();
-    ranked.sort_by_key(|&(rank, _)| rank);
-    timeline.iter_mut().zip(ranked).for_each(|(place, (_, row))| *place = row);
 }
