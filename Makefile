@@ -6,7 +6,7 @@ PLUGINS := mask cast flatten explode lookup parse-json
 LANGUAGES := python js go c
 
 .NOTPARALLEL:
-.PHONY: build release setup setup-rust plugins demo demo-kafka test test-all lint
+.PHONY: build release setup setup-rust plugins demo demo-kafka test test-all lint bench
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
 build:
@@ -53,6 +53,11 @@ test-all: setup
 	@scripts/kafka.sh install "$(TARGET)/kafka"
 	cargo test --locked --workspace --test e2e -- --ignored
 
+# Against DuckDB, Polars, PyArrow and Spark. It prints the tables of docs/performance.md.
+bench: release plugins
+	@"$(ALLUVIUM)" plugin setup python
+	python3 benches/compare.py "$(TARGET)"
+
 lint: setup
 	@scripts/setup-python.sh "$(VENV)"
 	cargo fmt --all --check
@@ -60,5 +65,5 @@ lint: setup
 	for sdk in rust $(LANGUAGES); do bash guest-sdk/$$sdk/lint.sh || exit; done
 	"$(VENV)/bin/ruff" check --no-cache .
 	"$(VENV)/bin/ruff" format --no-cache --check .
-	"$(VENV)/bin/mypy" --strict --cache-dir "$(TARGET)/mypy" benches
+	"$(VENV)/bin/mypy" --strict --config-file benches/mypy.ini --cache-dir "$(TARGET)/mypy" benches
 	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh guest-sdk/js/tools/*.sh

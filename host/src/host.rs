@@ -81,6 +81,10 @@ impl Workers {
 }
 
 impl<T> Job<T> {
+    pub fn is_done(&self) -> bool {
+        !self.0.is_empty()
+    }
+
     pub fn wait(self) -> Result<T> {
         self.0.recv().map_err(|_| Error::Failed("a worker thread ended early".into()))?
     }

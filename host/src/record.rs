@@ -138,6 +138,17 @@ impl Chunk {
         matches!(&self.body, Body::Encoded { encoding, .. } if encoding == wanted)
     }
 
+    /// Makes room for `count` records in all, and at most `bytes`, if they are like those so far.
+    pub fn expect(&mut self, count: usize, bytes: usize) {
+        if let Body::Encoded { records, .. } = &mut self.body {
+            let each = records.bytes.len() / records.ends.len().max(1) + 1;
+            let more = count.min(bytes / each + 1).saturating_sub(records.ends.len());
+            records.bytes.reserve(more * each + bytes / 64);
+            records.ends.reserve(more);
+            self.positions.reserve(more);
+        }
+    }
+
     /// Adds a record to a chunk that [`Chunk::takes`] it.
     pub fn push(&mut self, position: Position, record: &[u8]) {
         if let Body::Encoded { records, .. } = &mut self.body {
@@ -161,8 +172,17 @@ impl Records {
     }
 
     pub fn get(&self, index: usize) -> &[u8] {
-        let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
-        &self.bytes[start..self.ends[index]]
+        &self.bytes[self.range(index)]
+    }
+
+    pub fn range(&self, index: usize) -> std::ops::Range<usize> {
+        index.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[index]
+    }
+
+    /// All of them, if each is valid UTF-8. One check is much quicker than one for each.
+    pub fn as_text(&self) -> Option<&str> {
+        let text = str::from_utf8(&self.bytes).ok()?;
+        self.ends.iter().all(|&end| text.is_char_boundary(end)).then_some(text)
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {

@@ -1,5 +1,6 @@
 //! Builds a column of one scalar type from text, refusing what the type cannot hold exactly.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::types::{
@@ -18,7 +19,9 @@ use crate::{Moment, Number, type_name};
 pub struct ScalarBuilder {
     data_type: DataType,
     values: Values,
-    validity: NullBufferBuilder,
+    rows: usize,
+    /// Ascending. Most values are not null, and then cost nothing here.
+    nulls: Vec<Range<usize>>,
 }
 
 enum Values {
@@ -49,15 +52,32 @@ impl ScalarBuilder {
                 return Err(ArrowError::CastError(format!("{name} is not a scalar type of Delta")));
             }
         };
-        Ok(Self { data_type: data_type.clone(), values, validity: NullBufferBuilder::new(0) })
+        Ok(Self { data_type: data_type.clone(), values, rows: 0, nulls: Vec::new() })
     }
 
+    #[inline]
     pub fn data_type(&self) -> &DataType {
         &self.data_type
     }
 
+    #[inline]
     pub fn rows(&self) -> usize {
-        self.validity.len()
+        self.rows
+    }
+
+    /// Makes room for `rows` in all, if those to come are like those so far.
+    pub fn expect_rows(&mut self, rows: usize) {
+        let more = rows.saturating_sub(self.rows);
+        match &mut self.values {
+            Values::Booleans(values) => values.reserve(more),
+            Values::Integers(values) => values.reserve(more),
+            Values::Floats(values) => values.reserve(more),
+            Values::Decimals(values) => values.reserve(more),
+            Values::Bytes { offsets, data } => {
+                offsets.reserve(more);
+                data.reserve((data.len() / self.rows.max(1) + 1).min(256) * more);
+            }
+        }
     }
 
     /// Drops rows from the end, or adds nulls, until there are `rows`.
@@ -73,11 +93,15 @@ impl ScalarBuilder {
                 data.truncate(end as usize);
             }
         }
-        match rows.checked_sub(self.validity.len()) {
-            Some(0) => {}
-            Some(missing) => self.validity.append_n_nulls(missing),
-            None => self.validity.truncate(rows),
+        match self.nulls.last_mut() {
+            Some(last) if last.end == self.rows && rows > self.rows => last.end = rows,
+            _ if rows > self.rows => self.nulls.push(self.rows..rows),
+            _ => {
+                self.nulls.truncate(self.nulls.partition_point(|nulls| nulls.start < rows));
+                self.nulls.last_mut().into_iter().for_each(|last| last.end = last.end.min(rows));
+            }
         }
+        self.rows = rows;
     }
 
     pub fn push_null(&mut self) {
@@ -99,22 +123,64 @@ impl ScalarBuilder {
             }
             (Values::Decimals(_), _) => None,
         };
-        pushed.map(|()| self.validity.append_non_null()).is_some()
+        pushed.map(|()| self.rows += 1).is_some()
+    }
+
+    /// For a long or a timestamp, which hold any value. The others check theirs in `push_text`.
+    #[inline]
+    #[must_use]
+    pub fn push_integer(&mut self, value: i64) -> bool {
+        let (Values::Integers(values), DataType::Int64 | DataType::Timestamp(..)) =
+            (&mut self.values, &self.data_type)
+        else {
+            return false;
+        };
+        values.push(value);
+        self.rows += 1;
+        true
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn push_double(&mut self, value: f64) -> bool {
+        let (Values::Floats(values), DataType::Float64) = (&mut self.values, &self.data_type)
+        else {
+            return false;
+        };
+        values.push(value);
+        self.rows += 1;
+        true
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn push_boolean(&mut self, value: bool) -> bool {
+        let Values::Booleans(values) = &mut self.values else { return false };
+        values.push(value);
+        self.rows += 1;
+        true
     }
 
     /// Adds to a binary column, or to a string column if the caller knows the bytes to be UTF-8.
+    #[inline]
     #[must_use]
     pub fn push_bytes(&mut self, bytes: &[u8]) -> bool {
         let Values::Bytes { offsets, data } = &mut self.values else { return false };
         let Ok(end) = i32::try_from(data.len() + bytes.len()) else { return false };
         data.extend_from_slice(bytes);
         offsets.push(end);
-        self.validity.append_non_null();
+        self.rows += 1;
         true
     }
 
-    pub fn finish(mut self) -> Result<ArrayRef, ArrowError> {
-        let nulls = self.validity.finish();
+    pub fn finish(self) -> Result<ArrayRef, ArrowError> {
+        let mut validity = NullBufferBuilder::new(self.rows);
+        for nulls in self.nulls {
+            validity.append_n_non_nulls(nulls.start - validity.len());
+            validity.append_n_nulls(nulls.len());
+        }
+        validity.append_n_non_nulls(self.rows - validity.len());
+        let nulls = validity.finish();
         let to = self.data_type;
         Ok(match self.values {
             Values::Booleans(values) => Arc::new(BooleanArray::new(values.into(), nulls)),

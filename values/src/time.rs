@@ -17,7 +17,10 @@ impl Moment {
     /// Reads `2024-01-31`, optionally followed by `T` or a space, `hh:mm[:ss[.f]]` and a zone.
     /// Digits finer than a microsecond are dropped: Delta cannot hold them.
     pub fn parse(text: &str) -> Option<Self> {
-        let mut rest = text.as_bytes();
+        Self::parse_bytes(text.as_bytes())
+    }
+
+    pub fn parse_bytes(mut rest: &[u8]) -> Option<Self> {
         let year = digits(&mut rest, 4)?;
         let month = symbol(&mut rest, b"-").and_then(|_| digits(&mut rest, 2))?;
         let day = symbol(&mut rest, b"-").and_then(|_| digits(&mut rest, 2))?;
@@ -45,6 +48,12 @@ impl Moment {
     /// The instant. A time without a zone is taken as UTC, whatever the machine's zone.
     pub fn to_timestamp(self) -> i64 {
         self.local_micros - i64::from(self.offset_seconds.unwrap_or(0)) * 1_000_000
+    }
+
+    /// None unless it has a zone just if the column has one.
+    #[inline]
+    pub fn to_micros(self, is_zoned: bool) -> Option<i64> {
+        (self.offset_seconds.is_some() == is_zoned).then(|| self.to_timestamp())
     }
 
     /// The clock time, unless a zone would be lost.
@@ -84,6 +93,7 @@ fn offset(mut rest: &[u8]) -> Option<i32> {
         .then_some(sign * (hours * 3600 + minutes * 60).cast_signed())
 }
 
+#[inline(always)]
 fn digits(rest: &mut &[u8], count: usize) -> Option<u32> {
     let (head, tail) = rest.split_at_checked(count)?;
     let value = head.iter().try_fold(0, |sum, &b| Some(sum * 10 + char::from(b).to_digit(10)?))?;
@@ -91,6 +101,7 @@ fn digits(rest: &mut &[u8], count: usize) -> Option<u32> {
     Some(value)
 }
 
+#[inline(always)]
 fn symbol(rest: &mut &[u8], any_of: &[u8]) -> Option<u8> {
     let (&first, tail) = rest.split_first().filter(|(first, _)| any_of.contains(first))?;
     *rest = tail;

@@ -14,6 +14,7 @@ mod metadata;
 mod normalize;
 mod payload;
 mod registry;
+mod scan;
 mod shape;
 mod spelling;
 mod split;

@@ -14,6 +14,7 @@ use arrow::datatypes::{DataType, Field};
 use base64::Engine;
 
 use super::infer::Token;
+use super::json::Key;
 use super::shape::{self, Column, Rule, Shape};
 use super::{Drift, Parsed, Task};
 use crate::batch::{Rejection, Stage};
@@ -26,6 +27,19 @@ pub struct Node {
     pub path: String,
     rule: Rule,
     pub values: Values,
+    pub kind: Kind,
+    pub key: Key,
+}
+
+/// The common scalar types, whose plainly written values need no look at the column's rule.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Text,
+    Long,
+    Double,
+    Boolean,
+    Timestamp { is_zoned: bool },
+    Other,
 }
 
 pub enum Values {
@@ -98,13 +112,17 @@ pub fn build(
             if rejected.contains_key(&record) {
                 continue;
             }
+            // Growing step by step would copy each column several times.
+            if record == 64 {
+                root.expect_rows(records.iter().len());
+            }
             (pass.record, pass.changed) = (record, false);
             match write(&mut root, rows, bytes, &mut pass) {
                 Ok(()) => rows += 1,
                 Err(Refusal::Chunk(error)) => return Err(error),
                 Err(Refusal::Record(rejection)) => {
                     rejected.insert(record, rejection);
-                    root.nodes.iter_mut().for_each(|node| node.truncate(rows));
+                    root.truncate(rows);
                     misled |= pass.changed;
                 }
             }
@@ -194,6 +212,20 @@ impl Fields {
         Ok(())
     }
 
+    pub fn truncate(&mut self, rows: usize) {
+        self.nodes.iter_mut().for_each(|node| node.truncate(rows));
+    }
+
+    fn expect_rows(&mut self, rows: usize) {
+        for node in &mut self.nodes {
+            match &mut node.values {
+                Values::Mixed(builder) | Values::Scalar(builder) => builder.expect_rows(rows),
+                Values::Struct(fields, _) => fields.expect_rows(rows),
+                _ => {}
+            }
+        }
+    }
+
     fn columns(&self) -> Vec<Column> {
         self.nodes.iter().map(Node::column).collect()
     }
@@ -249,24 +281,46 @@ impl Node {
                 Values::Struct(Fields::new(children, &path, room)?, NullBufferBuilder::new(0))
             }
         };
-        Ok(Self { name: column.name.clone(), path, rule: column.rule, values })
+        let kind = match &column.shape {
+            Shape::Mixed | Shape::Scalar(DataType::Utf8) => Kind::Text,
+            Shape::Scalar(DataType::Int64) => Kind::Long,
+            Shape::Scalar(DataType::Float64) => Kind::Double,
+            Shape::Scalar(DataType::Boolean) => Kind::Boolean,
+            Shape::Scalar(DataType::Timestamp(_, zone)) => {
+                Kind::Timestamp { is_zoned: zone.is_some() }
+            }
+            _ => Kind::Other,
+        };
+        Ok(Self {
+            name: column.name.clone(),
+            key: Key::new(&column.name),
+            path,
+            rule: column.rule,
+            values,
+            kind,
+        })
     }
 
     /// How many rows are written. A field that a record lacks is filled in later, with nulls.
+    #[inline(always)]
     pub fn rows(&self) -> usize {
         match &self.values {
             Values::Unknown(rows) => *rows,
             Values::Mixed(builder) | Values::Scalar(builder) => builder.rows(),
             Values::Struct(_, validity) => validity.len(),
-            Values::List(_, lists) | Values::Map(_, _, lists) => lists.validity.len(),
+            Values::List(_, lists) | Values::Map(_, _, lists) => lists.offsets.len() - 1,
         }
     }
 
     /// Adds nulls, or drops rows of this node alone, until there are `rows`.
+    #[inline(always)]
     pub fn resize(&mut self, rows: usize) {
-        if self.rows() == rows {
-            return;
+        if self.rows() != rows {
+            self.set_rows(rows);
         }
+    }
+
+    fn set_rows(&mut self, rows: usize) {
         match &mut self.values {
             Values::Unknown(count) => *count = rows,
             Values::Mixed(builder) | Values::Scalar(builder) => builder.resize(rows),
@@ -346,9 +400,7 @@ impl Node {
     fn truncate(&mut self, rows: usize) {
         self.resize(rows.min(self.rows()));
         match &mut self.values {
-            Values::Struct(fields, _) => {
-                fields.nodes.iter_mut().for_each(|node| node.truncate(rows))
-            }
+            Values::Struct(fields, _) => fields.truncate(rows),
             Values::List(element, lists) => element.truncate(lists.end()),
             Values::Map(keys, value, lists) => {
                 keys.resize(lists.end());

@@ -71,7 +71,7 @@ impl Pipeline<'_> {
         loop {
             // Until a first chunk has shown the columns, work on later ones would be wasted.
             let window =
-                if batch.plan.columns.is_empty() { 1 } else { 2 * self.run.host.workers.count() };
+                if batch.plan.columns.is_empty() { 1 } else { 4 * self.run.host.workers.count() };
             while jobs.len() < window
                 && let Some(chunk) = self.pull(&mut batch)?
             {
@@ -200,7 +200,7 @@ impl Pending {
             self.plan = Arc::new(plan);
         }
         for partition in partitions {
-            self.bytes_out += byte_count(&partition.rows);
+            self.bytes_out += partition.byte_count();
             self.writer.write(partition)?;
         }
         self.bytes_out += changes.as_ref().map_or(0, |changes| byte_count(&changes.rows));

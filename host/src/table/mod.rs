@@ -3,6 +3,7 @@
 
 mod changelog;
 mod commit;
+mod encode;
 mod feed;
 mod files;
 mod log;
@@ -15,6 +16,7 @@ mod rewrite;
 mod scan;
 mod state;
 mod stats;
+mod upload;
 mod versions;
 mod writer;
 

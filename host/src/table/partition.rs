@@ -1,6 +1,8 @@
 //! Rows by partition, and partition values as the log and the folder names spell them.
 
 use std::fmt::Write;
+use std::ops::Range;
+use std::sync::Arc;
 
 use alluvium_values::{find_field, render, same_name, type_name};
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, new_null_array};
@@ -9,18 +11,27 @@ use arrow::row::{RowConverter, SortField};
 use indexmap::IndexMap;
 
 use crate::error::{Error, Result};
-use crate::rows::{columns_of, select, take};
+use crate::rows::{byte_count, columns_of, select, take};
 
 /// Far below the 255 bytes that file systems allow. The log, not the folder, holds the value.
 const MAX_NAME_BYTES: usize = 100;
+
+/// A batch of its own costs some kilobytes and microseconds, which fewer rows are not worth.
+const FEW_ROWS: usize = 256;
 
 /// One value for each partition column.
 pub type Values = Vec<Option<String>>;
 
 pub struct Partition {
     pub(super) values: Values,
-    /// Without the partition columns.
-    pub rows: RecordBatch,
+    pub(super) rows: Rows,
+}
+
+/// Without the partition columns.
+pub(super) enum Rows {
+    Own(RecordBatch),
+    /// Some rows of a batch that small partitions share.
+    Shared(Arc<RecordBatch>, Range<usize>),
 }
 
 /// The rows whose partition value would not come back as it is, each with the reason.
@@ -48,7 +59,7 @@ pub fn unstorable_partition_values(
 pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partition>> {
     if partition_by.is_empty() || rows.num_rows() == 0 {
         return Ok((rows.num_rows() > 0)
-            .then(|| Partition { values: Vec::new(), rows: rows.clone() })
+            .then(|| Partition { values: Vec::new(), rows: Rows::Own(rows.clone()) })
             .into_iter()
             .collect());
     }
@@ -63,13 +74,60 @@ pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partitio
         groups.entry(key).or_default().push(row);
     }
     let data = select(rows, |name, _| !is_listed(partition_by, name))?;
+    let is_small = |members: &Vec<usize>| members.len() < FEW_ROWS.min(data.num_rows());
+    let shared = Arc::new(take(
+        &data,
+        groups.values().filter(|members| is_small(members)).flatten().copied(),
+    )?);
+    let mut next = 0;
     let partition = |members: Vec<usize>| {
         let values = keys.iter().map(|key| spelled(key, members[0])).collect();
-        let rows =
-            if members.len() == data.num_rows() { data.clone() } else { take(&data, members)? };
+        let rows = if is_small(&members) {
+            next += members.len();
+            Rows::Shared(shared.clone(), next - members.len()..next)
+        } else {
+            Rows::Own(if members.len() == data.num_rows() {
+                data.clone()
+            } else {
+                take(&data, members)?
+            })
+        };
         Ok(Partition { values, rows })
     };
     groups.into_values().map(partition).collect()
+}
+
+impl Partition {
+    /// A shared batch counts whole, for the first of its partitions.
+    pub fn byte_count(&self) -> usize {
+        match &self.rows {
+            Rows::Own(rows) => byte_count(rows),
+            Rows::Shared(rows, range) if range.start == 0 => byte_count(rows),
+            Rows::Shared(..) => 0,
+        }
+    }
+}
+
+/// In their order, with neighbouring shared rows of one schema made one batch.
+pub(super) fn batches(parts: &[Rows]) -> Result<Vec<RecordBatch>> {
+    let join = |a: &Rows, b: &Rows| matches!((a, b), (Rows::Shared(a, _), Rows::Shared(b, _)) if a.schema_ref() == b.schema_ref());
+    let batch = |run: &[Rows]| {
+        let (mut sources, mut picks) = (Vec::new(), Vec::new());
+        for part in run {
+            match part {
+                Rows::Own(rows) => return Ok(rows.clone()),
+                Rows::Shared(rows, range) => {
+                    picks.extend(range.clone().map(|row| (sources.len(), row)));
+                    sources.push(rows.as_ref());
+                }
+            }
+        }
+        Ok(match sources[0].num_columns() {
+            0 => take(sources[0], 0..picks.len())?,
+            _ => arrow::compute::interleave_record_batch(&sources, &picks)?,
+        })
+    };
+    parts.chunk_by(join).map(batch).collect()
 }
 
 /// Hive's layout, with a trailing slash. Every byte that is not plainly safe is escaped.

@@ -2,9 +2,11 @@
 //! it never hides a row.
 
 use alluvium_values::render;
-use arrow::array::{Array, ArrayRef, AsArray, Date32Array, Decimal128Array, RecordBatch};
+use arrow::array::{
+    Array, ArrayRef, AsArray, Date32Array, Decimal128Array, RecordBatch, StringArray,
+};
 use arrow::buffer::NullBuffer;
-use arrow::compute::{max, max_string, min, min_string};
+use arrow::compute::{max, min};
 use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Fields, Float64Type, Int64Type,
     TimestampMicrosecondType,
@@ -26,6 +28,12 @@ pub struct Stats {
     leaves: IndexMap<Vec<String>, Leaf>,
 }
 
+pub struct TextStats {
+    pub bounds: [Option<String>; 2],
+    pub is_exact: bool,
+    pub nulls: usize,
+}
+
 struct Leaf {
     data_type: DataType,
     nulls: usize,
@@ -40,12 +48,33 @@ enum Bound {
 }
 
 impl Stats {
-    /// Of the first `columns` columns.
-    pub fn of(rows: &RecordBatch, columns: usize) -> Result<Self> {
-        let mut stats = Self { rows: rows.num_rows(), leaves: IndexMap::new() };
-        let columns = &rows.columns()[..columns.min(rows.num_columns())];
-        stats.visit(&[], rows.schema_ref().fields(), columns, None)?;
+    pub fn for_rows(rows: usize) -> Self {
+        Self { rows, leaves: IndexMap::new() }
+    }
+
+    pub fn of(rows: &RecordBatch) -> Result<Self> {
+        let mut stats = Self::for_rows(rows.num_rows());
+        stats.visit(&[], rows.schema_ref().fields(), rows.columns(), None)?;
         Ok(stats)
+    }
+
+    /// Adds the statistics of other columns of the same rows.
+    pub fn add_columns(&mut self, other: Self) {
+        self.leaves.extend(other.leaves);
+    }
+
+    /// None unless there is a text column at that path.
+    pub fn of_text(&self, path: &[String]) -> Option<TextStats> {
+        let leaf = self.leaves.get(path).filter(|leaf| leaf.data_type == DataType::Utf8)?;
+        let mut stats = TextStats { bounds: [None, None], is_exact: false, nulls: leaf.nulls };
+        if let Some((Bound::Text(low), Bound::Text(high))) = &leaf.bounds
+            && let Some((shown_low, shown_high)) = cut(low, false).zip(cut(high, true))
+        {
+            // Under a null struct there may be leftovers.
+            stats.is_exact = path.len() == 1 && (&shown_low, &shown_high) == (low, high);
+            stats.bounds = [Some(shown_low), Some(shown_high)];
+        }
+        Some(stats)
     }
 
     /// Adds the statistics of more rows of the same schema.
@@ -126,7 +155,7 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
         DataType::Utf8 => {
             let texts = column.as_string::<i32>();
             let bound = |text: &str| Bound::Text(text.chars().take(STRING_CHARS + 1).collect());
-            min_string(texts).map(bound).zip(max_string(texts).map(bound))
+            extremes(texts).map(|(low, high)| (bound(texts.value(low)), bound(texts.value(high))))
         }
         data_type if data_type.is_integer() || data_type == &DataType::Boolean => {
             integers::<Int64Type>(&arrow::compute::cast(column, &DataType::Int64)?)
@@ -145,6 +174,67 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
     })
 }
 
+/// The rows of the lowest and the highest text. Most comparisons end within 16 bytes, which are
+/// compared as one number.
+fn extremes(texts: &StringArray) -> Option<(usize, usize)> {
+    let (data, offsets) = (texts.value_data(), texts.value_offsets());
+    let mut rows = offsets.windows(2).enumerate().filter(|&(row, _)| texts.is_valid(row)).map(
+        |(row, span)| {
+            // Past 16 bytes the length says nothing.
+            let (start, length) = (span[0] as usize, ((span[1] - span[0]) as usize).min(17));
+            (head(&data[start..]) & MASKS[length], length, row)
+        },
+    );
+    let first = rows.next()?;
+    let is_below = |a: (u128, usize, usize), b: (u128, usize, usize)| {
+        (a.0, a.1) < (b.0, b.1)
+            || a.1 == 17 && (a.0, a.1) == (b.0, b.1) && texts.value(a.2) < texts.value(b.2)
+    };
+    let (mut low, mut high) = (first, first);
+    for next in rows {
+        // Branches on the rare case alone, because which of the common ones it is cannot be predicted.
+        let is_low_again = (next.0 == low.0) & (next.1 == low.1) & (next.1 < 17);
+        let is_high_again = (next.0 == high.0) & (next.1 == high.1) & (next.1 < 17);
+        if !((next.0 > low.0) | is_low_again) && is_below(next, low) {
+            low = next;
+        }
+        if !((next.0 < high.0) | is_high_again) && is_below(high, next) {
+            high = next;
+        }
+    }
+    Some((low.2, high.2))
+}
+
+/// By length, the bytes of a head that are the text's own.
+static MASKS: [u128; 18] = {
+    let (mut masks, mut length) = ([u128::MAX; 18], 0);
+    while length < 16 {
+        masks[length] = !(u128::MAX >> (8 * length));
+        length += 1;
+    }
+    masks
+};
+
+#[inline(always)]
+fn head(bytes: &[u8]) -> u128 {
+    match bytes.first_chunk() {
+        Some(&block) => u128::from_be_bytes(block),
+        None => {
+            u128::from_be_bytes(std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0)))
+        }
+    }
+}
+
+/// None if nothing short enough is above it.
+fn cut(text: &str, is_upper: bool) -> Option<String> {
+    match text.char_indices().nth(STRING_CHARS) {
+        Some((_, char::MAX)) if is_upper => None,
+        Some((cut, _)) if is_upper => Some(format!("{}{}", &text[..cut], char::MAX)),
+        Some((cut, _)) => Some(text[..cut].to_owned()),
+        None => Some(text.to_owned()),
+    }
+}
+
 /// As JSON. None if JSON or the calendar has no spelling for it.
 fn spelled(bound: &Bound, data_type: &DataType, is_upper: bool) -> Option<String> {
     let quoted = |text: &str| Value::from(text).to_string();
@@ -156,12 +246,7 @@ fn spelled(bound: &Bound, data_type: &DataType, is_upper: bool) -> Option<String
         (Bound::Float(value), _) => {
             serde_json::Number::from_f64(*value).map(|number| number.to_string())
         }
-        (Bound::Text(text), _) => match text.char_indices().nth(STRING_CHARS) {
-            Some((_, char::MAX)) if is_upper => None,
-            Some((cut, _)) if is_upper => Some(quoted(&format!("{}{}", &text[..cut], char::MAX))),
-            Some((cut, _)) => Some(quoted(&text[..cut])),
-            None => Some(quoted(text)),
-        },
+        (Bound::Text(text), _) => Some(quoted(&cut(text, is_upper)?)),
         (&Bound::Integer(days), DataType::Date32) => {
             in_calendar(render(&Date32Array::from(vec![i32::try_from(days).ok()?]), 0)?)
         }
@@ -226,6 +311,24 @@ mod tests {
     use crate::rows::rows_of;
 
     #[test]
+    fn the_extremes_of_text_are_those_of_a_plain_comparison() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..2000 {
+            let stem = "a".repeat(random.usize(..20));
+            let mut text = || {
+                (random.u8(..5) > 0).then(|| {
+                    (0..random.usize(..3)).fold(stem.clone(), |text, _| {
+                        text + random.choice(["\0", "a", "é"]).unwrap()
+                    })
+                })
+            };
+            let texts: StringArray = (0..4).map(|_| text()).collect();
+            let found = extremes(&texts).map(|(low, high)| (texts.value(low), texts.value(high)));
+            assert_eq!(found, texts.iter().flatten().min().zip(texts.iter().flatten().max()));
+        }
+    }
+
+    #[test]
     fn bounds_never_hide_a_value() {
         let long = "x".repeat(40);
         let cut = &long[..32];
@@ -254,8 +357,7 @@ mod tests {
                 assert!(builder.push_text(value));
                 builder.push_null();
                 stats.merge(
-                    Stats::of(&rows_of([("c", builder.finish().unwrap())], 2).unwrap(), 32)
-                        .unwrap(),
+                    Stats::of(&rows_of([("c", builder.finish().unwrap())], 2).unwrap()).unwrap(),
                 );
             }
             let stats: Value = serde_json::from_str(&stats.to_json().unwrap()).unwrap();

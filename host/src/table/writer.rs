@@ -1,33 +1,31 @@
 //! Turns rows into Parquet data files. Row groups are encoded on all cores, then joined into one
-//! file a partition. A file is put whole, so none is ever open.
+//! file a partition. A large file is written a part at a time, and none is held open.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use alluvium_values::{Conversion, find_field, relaxed};
+use alluvium_values::{find_field, relaxed};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
-use delta_kernel::object_store::ObjectStoreExt;
 use indexmap::IndexMap;
-use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
-use parquet::basic::{Compression, ZstdLevel};
-use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 
-use super::partition::{self, Partition, Values};
+use super::encode::{RowGroup, parquet_writer};
+use super::partition::{self, Partition, Rows, Values};
 use super::stats::Stats;
+use super::upload::Upload;
 use super::{DataFile, Storage, Table};
 use crate::error::{Error, Result};
 use crate::host::{Job, Workers};
-use crate::schema::conform;
 
 /// Large enough to compress and scan well, small enough to keep every core busy.
 const ROW_GROUP_ROWS: usize = 120_000;
 const ROW_GROUP_BYTES: usize = 24 << 20;
 /// Rows that wait for their row group, over all partitions.
-const WAITING_BYTES: usize = 64 << 20;
-/// Encoded bytes that wait for their file to be put, over all partitions.
+const WAITING_BYTES: usize = 128 << 20;
+/// Encoded bytes that wait to be written: of one file, and over all partitions.
+const PART_BYTES: usize = 5 << 20;
+const BUFFERED_BYTES: usize = 64 << 20;
 const FILE_BYTES: usize = 128 << 20;
 /// Delta's default for `delta.dataSkippingNumIndexedCols`.
 const INDEXED_COLUMNS: usize = 32;
@@ -43,30 +41,28 @@ pub struct Writer {
     schema: SchemaRef,
     waiting: IndexMap<Values, Waiting>,
     waiting_bytes: usize,
+    /// Of those, what is freed only once every partition is encoded.
+    shared_bytes: usize,
     encoding: VecDeque<(Values, Job<RowGroup>)>,
     files: IndexMap<Values, OpenFile>,
-    file_bytes: usize,
+    buffered_bytes: usize,
     written: Vec<(Values, DataFile)>,
 }
 
 #[derive(Default)]
 struct Waiting {
-    batches: Vec<RecordBatch>,
+    parts: Vec<Rows>,
     rows: usize,
     bytes: usize,
-}
-
-struct RowGroup {
-    schema: SchemaRef,
-    columns: Vec<ArrowColumnChunk>,
-    stats: Stats,
 }
 
 struct OpenFile {
     schema: SchemaRef,
     parquet: SerializedFileWriter<Vec<u8>>,
     stats: Stats,
-    bytes: usize,
+    path: String,
+    upload: Upload,
+    buffered: usize,
 }
 
 impl Table {
@@ -96,9 +92,10 @@ impl Table {
             schema: Arc::new(Schema::empty()),
             waiting: IndexMap::new(),
             waiting_bytes: 0,
+            shared_bytes: 0,
             encoding: VecDeque::new(),
             files: IndexMap::new(),
-            file_bytes: 0,
+            buffered_bytes: 0,
             written: Vec::new(),
         };
         writer.grow_to(columns);
@@ -129,24 +126,36 @@ impl Writer {
         self.columns = columns.clone();
     }
 
-    pub fn write(&mut self, Partition { values, rows }: Partition) -> Result<()> {
-        // With many partitions the batches are tiny, and their overhead is most of their size.
-        let bytes = crate::rows::byte_count(&rows) + rows.num_columns() * 256;
-        let entry = self.waiting.entry(values);
+    pub fn write(&mut self, partition: Partition) -> Result<()> {
+        let bytes = partition.byte_count();
+        let entry = self.waiting.entry(partition.values);
         let index = entry.index();
         let waiting = entry.or_default();
-        waiting.rows += rows.num_rows();
-        waiting.bytes += bytes;
-        waiting.batches.push(rows);
         self.waiting_bytes += bytes;
-        let is_full = waiting.rows >= ROW_GROUP_ROWS || waiting.bytes >= ROW_GROUP_BYTES;
-        if is_full && !self.schema.fields().is_empty() {
-            self.encode(index)?;
+        match &partition.rows {
+            Rows::Own(rows) => {
+                (waiting.rows, waiting.bytes) =
+                    (waiting.rows + rows.num_rows(), waiting.bytes + bytes)
+            }
+            Rows::Shared(_, rows) => {
+                (waiting.rows, self.shared_bytes) =
+                    (waiting.rows + rows.len(), self.shared_bytes + bytes)
+            }
         }
-        while self.waiting_bytes > WAITING_BYTES && !self.schema.fields().is_empty() {
+        waiting.parts.push(partition.rows);
+        if self.schema.fields().is_empty() {
+            return Ok(());
+        }
+        if waiting.rows >= ROW_GROUP_ROWS || waiting.bytes >= ROW_GROUP_BYTES {
+            self.encode(index, false)?;
+        }
+        while self.waiting_bytes > WAITING_BYTES {
             let largest =
                 self.waiting.values().enumerate().max_by_key(|(_, waiting)| waiting.bytes);
-            self.encode(largest.map_or(0, |(index, _)| index))?;
+            match largest.filter(|_| self.shared_bytes < WAITING_BYTES / 2) {
+                Some((index, _)) => self.encode(index, false)?,
+                None => self.encode_all()?,
+            }
         }
         Ok(())
     }
@@ -161,9 +170,7 @@ impl Writer {
             return Ok(Vec::new());
         }
         let names = self.partition_names()?;
-        while let Some(last) = self.waiting.len().checked_sub(1) {
-            self.encode(last)?;
-        }
+        self.encode_all()?;
         while !self.encoding.is_empty() {
             self.collect()?;
         }
@@ -198,17 +205,34 @@ impl Writer {
         Ok(names)
     }
 
-    fn encode(&mut self, index: usize) -> Result<()> {
+    fn encode_all(&mut self) -> Result<()> {
+        while let Some(last) = self.waiting.len().checked_sub(1) {
+            self.encode(last, last < self.workers.count())?;
+        }
+        self.waiting_bytes -= std::mem::take(&mut self.shared_bytes);
+        Ok(())
+    }
+
+    /// One of the last has its columns spread over the cores, which have nothing else left to do.
+    fn encode(&mut self, index: usize, is_last: bool) -> Result<()> {
         let Some((values, waiting)) = self.waiting.swap_remove_index(index) else { return Ok(()) };
         self.waiting_bytes -= waiting.bytes;
-        if self.encoding.len() >= self.workers.count() {
+        // Small row groups take so little memory and time that more must wait, or cores would.
+        let room = self.workers.count() * if waiting.rows < ROW_GROUP_ROWS / 16 { 16 } else { 1 };
+        while self
+            .encoding
+            .front()
+            .is_some_and(|(_, job)| job.is_done() || self.encoding.len() >= room && !is_last)
+        {
             self.collect()?;
         }
         let (schema, indexed) = (self.schema.clone(), self.indexed_columns);
-        self.encoding.push_back((
-            values,
-            self.workers.start(move || RowGroup::encode(waiting.batches, schema, indexed)),
-        ));
+        let encode = move || {
+            let batches = partition::batches(&waiting.parts)?;
+            drop(waiting);
+            RowGroup::encode(batches, schema, indexed, is_last)
+        };
+        self.encoding.push_back((values, self.workers.start(encode)));
         Ok(())
     }
 
@@ -221,15 +245,24 @@ impl Writer {
         {
             self.put(index)?;
         }
-        let file = match self.files.entry(values) {
+        let entry = self.files.entry(values);
+        let index = entry.index();
+        let file = match entry {
             indexmap::map::Entry::Occupied(entry) => entry.into_mut(),
             indexmap::map::Entry::Vacant(entry) => {
-                let (parquet, _) = parquet_writer(&group.schema)?.into_serialized_writer()?;
+                let (parquet, _) =
+                    parquet_writer(group.schema.clone())?.into_serialized_writer()?;
+                let folder = partition::folder(&self.partition_by, entry.key());
+                let path =
+                    format!("{}{folder}part-{}.zstd.parquet", self.folder, uuid::Uuid::new_v4());
+                let upload = self.storage.upload(&path);
                 entry.insert(OpenFile {
                     schema: group.schema,
                     parquet,
                     stats: Stats::default(),
-                    bytes: 0,
+                    path,
+                    upload,
+                    buffered: 0,
                 })
             }
         };
@@ -240,10 +273,18 @@ impl Writer {
             .try_for_each(|column| column.append_to_row_group(&mut row_group))?;
         row_group.close()?;
         file.stats.merge(group.stats);
-        self.file_bytes += file.parquet.bytes_written() - file.bytes;
-        file.bytes = file.parquet.bytes_written();
-        if self.file_bytes > FILE_BYTES {
-            let largest = self.files.values().enumerate().max_by_key(|(_, file)| file.bytes);
+        file.parquet.flush()?;
+        let buffer = file.parquet.inner_mut();
+        if buffer.len() >= PART_BYTES {
+            file.upload.write(buffer)?;
+            buffer.clear();
+        }
+        self.buffered_bytes = self.buffered_bytes - file.buffered + buffer.len();
+        file.buffered = buffer.len();
+        if file.parquet.bytes_written() > FILE_BYTES {
+            self.put(index)?;
+        } else if self.buffered_bytes > BUFFERED_BYTES {
+            let largest = self.files.values().enumerate().max_by_key(|(_, file)| file.buffered);
             self.put(largest.map_or(0, |(index, _)| index))?;
         }
         Ok(())
@@ -251,58 +292,19 @@ impl Writer {
 
     fn put(&mut self, index: usize) -> Result<()> {
         let Some((values, file)) = self.files.swap_remove_index(index) else { return Ok(()) };
-        self.file_bytes -= file.bytes;
-        let bytes = file.parquet.into_inner()?;
-        let folder = partition::folder(&self.partition_by, &values);
-        let path = format!("{}{folder}part-{}.zstd.parquet", self.folder, uuid::Uuid::new_v4());
+        self.buffered_bytes -= file.buffered;
+        let size = file.upload.finish(&file.parquet.into_inner()?)?;
         // Those who follow the table read its files in the order of these times.
         let earliest = self.written.last().map_or(0, |(_, last)| last.modification_time + 1);
         let add = DataFile {
-            path: path.replace('%', "%25"),
-            size: Some(bytes.len() as u64),
+            path: file.path.replace('%', "%25"),
+            size: Some(size),
             modification_time: chrono::Utc::now().timestamp_millis().max(earliest),
             data_change: true,
             stats: Some(file.stats.to_json().map_err(|error| self.storage.error(error))?),
             ..DataFile::default()
         };
-        let path = deltalake::Path::parse(path).map_err(|error| self.storage.error(error))?;
-        self.storage.wait(self.storage.objects.put(&path, bytes.into()))?;
         self.written.push((values, add));
         Ok(())
     }
-}
-
-impl RowGroup {
-    fn encode(
-        batches: Vec<RecordBatch>,
-        schema: SchemaRef,
-        indexed_columns: usize,
-    ) -> Result<Self> {
-        let (_, factory) = parquet_writer(&schema)?.into_serialized_writer()?;
-        let mut writers = factory.create_column_writers(0)?;
-        let mut stats = Stats::default();
-        for rows in batches {
-            // Rows that came before a new column get nulls for it.
-            let rows = conform(&rows, schema.fields(), Conversion::SameKind)?.rows;
-            stats.merge(Stats::of(&rows, indexed_columns)?);
-            let mut writers = writers.iter_mut();
-            for (field, column) in schema.fields().iter().zip(rows.columns()) {
-                for (leaf, writer) in compute_leaves(field, column)?.iter().zip(&mut writers) {
-                    writer.write(leaf)?;
-                }
-            }
-        }
-        let columns = writers.into_iter().map(|writer| writer.close()).collect::<Result<_, _>>()?;
-        Ok(Self { schema, columns, stats })
-    }
-}
-
-/// zstd at level 1 is as fast as snappy and little more than half its size.
-fn parquet_writer(schema: &SchemaRef) -> Result<ArrowWriter<Vec<u8>>> {
-    let properties = WriterProperties::builder()
-        .set_compression(Compression::ZSTD(ZstdLevel::try_new(1)?))
-        .build();
-    let options =
-        ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
-    Ok(ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options)?)
 }

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use alluvium_values::Moment;
 use arrow::datatypes::DataType;
 
 use crate::config;
 use crate::decode::infer::Token;
+use crate::decode::scan::Plain;
 use crate::decode::shape::{self, Shape};
 use crate::decode::spelling::{self, Evidence, Kind, Reading, Ways};
-use crate::decode::tree::{Node, Pass, Refusal, Values};
+use crate::decode::tree::{self, Node, Pass, Refusal, Values};
 use crate::decode::{Doubt, SourceSchema};
 use crate::record::CsvHeader;
 
@@ -40,7 +42,48 @@ impl<'a> Cells<'a> {
         Self { header, settings, evidence, decimal_marks, findings: Findings::default() }
     }
 
+    #[inline(always)]
     pub fn write(
+        &mut self,
+        node: &mut Node,
+        column: usize,
+        written: &str,
+        pass: &mut Pass,
+    ) -> Result<(), Refusal> {
+        if self.push_plain(node, written) == Some(true) {
+            Ok(())
+        } else {
+            self.write_with_care(node, column, written, pass)
+        }
+    }
+
+    #[inline(always)]
+    fn push_plain(&self, node: &mut Node, written: &str) -> Option<bool> {
+        let (Values::Scalar(builder) | Values::Mixed(builder)) = &mut node.values else {
+            return None;
+        };
+        let bytes = written.as_bytes();
+        let number = || {
+            Plain::parse(bytes)
+                .filter(|&(_, length)| length == bytes.len())
+                .map(|(number, _)| number)
+        };
+        Some(match node.kind {
+            tree::Kind::Text => builder.push_bytes(bytes),
+            _ if self.may_mean_otherwise(builder.data_type(), written) => false,
+            tree::Kind::Long => builder.push_integer(number()?.to_long()?),
+            tree::Kind::Double => builder.push_double(number()?.to_double()?),
+            tree::Kind::Boolean => {
+                matches!(bytes, b"true" | b"false") && builder.push_boolean(bytes.len() == 4)
+            }
+            tree::Kind::Timestamp { is_zoned } => {
+                builder.push_integer(Moment::parse_bytes(bytes)?.to_micros(is_zoned)?)
+            }
+            tree::Kind::Other => false,
+        })
+    }
+
+    fn write_with_care(
         &mut self,
         node: &mut Node,
         column: usize,
@@ -94,6 +137,7 @@ impl<'a> Cells<'a> {
     }
 
     /// Whether a value must be looked at even if it fits as programs read it.
+    #[inline(always)]
     fn may_mean_otherwise(&self, data_type: &DataType, text: &str) -> bool {
         if data_type.is_temporal() {
             return self.settings.date_format.is_some();

@@ -128,35 +128,52 @@ fn serial_dates(parsed: &Parsed) -> impl Iterator<Item = (u32, String)> {
 impl<'a> File<'a> {
     fn build(&self, task: &Task) -> Result<(Parsed, Findings)> {
         let mut cells = Cells::new(task.schema, self.header, self.settings);
-        let mut expected: Vec<usize> = (0..self.header.names.len()).collect();
-        let parsed = tree::build(
-            task,
-            self.records,
-            task.limits.columns_with_header(),
-            |root, row, record, pass| {
-                let fields = self.fields(record).map_err(Refusal::malformed)?;
-                for (column, ((text, name), index)) in
-                    fields.iter().zip(&self.header.names).zip(&mut expected).enumerate()
-                {
-                    if column < self.header.required || !text.trim().is_empty() {
-                        *index = root.find(name, *index, "", pass)?;
-                        if !self.is_null(text) {
-                            root.nodes[*index].resize(row);
-                            cells.write(&mut root.nodes[*index], column, text, pass)?;
+        let (text, mut fields) = (self.records.as_text(), Vec::new());
+        // The node of each column so far. A pass starts with no record, and new nodes.
+        let (mut nodes, mut last_record) = (Vec::<Option<usize>>::new(), u32::MAX);
+        let limit = task.limits.columns_with_header();
+        let parsed = tree::build(task, self.records, limit, |root, row, _, pass| {
+            if std::mem::replace(&mut last_record, pass.record()) >= pass.record() {
+                nodes = vec![None; self.header.names.len()];
+            }
+            let record = pass.record() as usize;
+            let all = match text {
+                Some(text) => {
+                    Fields::of_text(&text[self.records.range(record)], self.header.delimiter)
+                }
+                None => Fields::of(self.records.get(record), self.header.delimiter)
+                    .map_err(Refusal::malformed)?,
+            };
+            self.split(all, &mut fields).map_err(Refusal::malformed)?;
+            for (column, (text, node)) in fields.iter().zip(&mut nodes).enumerate() {
+                if column < self.header.required || !text.trim().is_empty() {
+                    let index = match *node {
+                        Some(index) => index,
+                        None => {
+                            *node.insert(root.find(&self.header.names[column], column, "", pass)?)
                         }
+                    };
+                    if !self.is_null(text) {
+                        root.nodes[index].resize(row);
+                        cells.write(&mut root.nodes[index], column, text, pass)?;
                     }
                 }
-                Ok(())
-            },
-        )?;
+            }
+            Ok(())
+        })?;
         Ok((parsed, cells.findings))
     }
 
-    /// Empty fields past the last named column count for nothing: spreadsheets add and omit them.
     fn fields(&self, record: &'a [u8]) -> Result<Vec<Cow<'a, str>>, String> {
-        let CsvHeader { delimiter, names, required, is_padded } = self.header;
-        let mut fields = Vec::with_capacity(names.len());
-        for field in Fields::of(record, *delimiter)?.skipping_padding(*is_padded) {
+        let mut fields = Vec::with_capacity(self.header.names.len());
+        self.split(Fields::of(record, self.header.delimiter)?, &mut fields).map(|()| fields)
+    }
+
+    /// Empty fields past the last named column count for nothing: spreadsheets add and omit them.
+    fn split(&self, all: Fields<'a>, fields: &mut Vec<Cow<'a, str>>) -> Result<(), String> {
+        let CsvHeader { names, required, is_padded, .. } = self.header;
+        fields.clear();
+        for field in all.skipping_padding(*is_padded) {
             fields.push(field?);
         }
         if fields.len() < *required
@@ -167,7 +184,7 @@ impl<'a> File<'a> {
                 fields.len()
             ));
         }
-        Ok(fields)
+        Ok(())
     }
 
     fn is_null(&self, text: &str) -> bool {

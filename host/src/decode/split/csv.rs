@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Frame, gap, to_the_end};
+use crate::decode::scan::find;
 
 /// The fields of one record, unquoted. Stock readers go on in silence after a stray quote, which
 /// changes values and joins records; this one refuses the record.
@@ -29,7 +30,7 @@ pub(super) fn frame(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
     match gap(unread, ended, |byte| matches!(byte, b'\n' | b'\r'))
         .unwrap_or_else(|| row(unread, delimiter, ended))
     {
-        Frame::Record(length)
+        Frame::Record(length) | Frame::Line(length)
             if unread[..length]
                 .iter()
                 .all(|&byte| byte == delimiter || byte == b' ' || byte == b'\t') =>
@@ -41,6 +42,10 @@ pub(super) fn frame(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
 }
 
 fn row(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
+    let line = memchr::memchr2(b'\n', b'\r', unread);
+    if let Some(length) = line.filter(|&length| !may_end_in_quotes(&unread[..length], delimiter)) {
+        return Frame::Line(length);
+    }
     let mut at = 0;
     while let Some(found) = memchr::memchr3(b'"', b'\n', b'\r', &unread[at..]) {
         at += found;
@@ -71,6 +76,18 @@ fn row(unread: &[u8], delimiter: u8, ended: bool) -> Frame {
     to_the_end(unread, ended)
 }
 
+/// In an open field, quotes come in pairs but for the one that opens it, at the field's start.
+fn may_end_in_quotes(mut line: &[u8], delimiter: u8) -> bool {
+    while let Some(last) = memchr::memrchr(b'"', line) {
+        let run = line[..=last].iter().rev().take_while(|&&byte| byte == b'"').count();
+        line = &line[..last + 1 - run];
+        if run % 2 == 1 {
+            return line.last().is_none_or(|&byte| byte == delimiter || byte == b' ');
+        }
+    }
+    false
+}
+
 fn is_padding(byte: u8, delimiter: u8) -> bool {
     byte == b' ' && delimiter != b' '
 }
@@ -78,7 +95,7 @@ fn is_padding(byte: u8, delimiter: u8) -> bool {
 fn quoted(bytes: &[u8], opening: usize, delimiter: u8) -> Quoted {
     let mut quote = opening;
     loop {
-        let Some(found) = memchr::memchr(b'"', &bytes[quote + 1..]) else { return Quoted::Open };
+        let Some(found) = find(&bytes[quote + 1..], [b'"'], 0) else { return Quoted::Open };
         quote += 1 + found;
         if bytes.get(quote + 1) != Some(&b'"') {
             let end = quote
@@ -99,7 +116,11 @@ impl<'a> Fields<'a> {
     pub fn of(record: &'a [u8], delimiter: u8) -> Result<Self, &'static str> {
         let rest = str::from_utf8(record)
             .map_err(|_| "the row is not valid UTF-8, though the rest of the file is")?;
-        Ok(Self { rest: Some(rest), delimiter, skips_padding: false })
+        Ok(Self::of_text(rest, delimiter))
+    }
+
+    pub fn of_text(record: &'a str, delimiter: u8) -> Self {
+        Self { rest: Some(record), delimiter, skips_padding: false }
     }
 
     /// Whether to drop the spaces before an unquoted field.
@@ -111,6 +132,7 @@ impl<'a> Fields<'a> {
 impl<'a> Iterator for Fields<'a> {
     type Item = Result<Cow<'a, str>, &'static str>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let (rest, delimiter) = (self.rest.take()?, self.delimiter);
         let bytes = rest.as_bytes();
@@ -118,13 +140,10 @@ impl<'a> Iterator for Fields<'a> {
         let (field, end) =
             match (bytes.get(start) == Some(&b'"')).then(|| quoted(bytes, start, delimiter)) {
                 None => {
-                    let end = memchr::memchr(delimiter, bytes).unwrap_or(bytes.len());
+                    let end = find(bytes, [delimiter], 0).unwrap_or(bytes.len());
                     (Cow::Borrowed(&rest[if self.skips_padding { start } else { 0 }..end]), end)
                 }
-                Some(Quoted::Closed { quote, end }) => match &rest[start + 1..quote] {
-                    inner if inner.contains('"') => (Cow::Owned(inner.replace("\"\"", "\"")), end),
-                    inner => (Cow::Borrowed(inner), end),
-                },
+                Some(Quoted::Closed { quote, end }) => (undoubled(&rest[start + 1..quote]), end),
                 Some(Quoted::Open) => return Some(Err("a quote is opened and never closed")),
                 Some(Quoted::Stray) => {
                     return Some(Err("a quoted field has a quote in it that is not doubled"));
@@ -133,4 +152,15 @@ impl<'a> Iterator for Fields<'a> {
         self.rest = rest.get(end + 1..);
         Some(Ok(field))
     }
+}
+
+/// For text in which every quote is doubled.
+fn undoubled(mut inner: &str) -> Cow<'_, str> {
+    let mut single = String::new();
+    while let Some(quote) = find(inner.as_bytes(), [b'"'], 0) {
+        single.reserve(inner.len());
+        single.push_str(&inner[..=quote]);
+        inner = &inner[quote + 2..];
+    }
+    if single.is_empty() { inner.into() } else { (single + inner).into() }
 }

@@ -147,7 +147,7 @@ impl<'a> Cut<'a> {
         let (mut rows, mut at, mut last_end) = (Vec::new(), 0, 0);
         while at < head.len() && rows.len() < SAMPLE_ROWS {
             at += match frame(&head[at..], delimiter, true) {
-                Frame::Record(length) => {
+                Frame::Record(length) | Frame::Line(length) => {
                     let fields =
                         Fields::of(&head[at..at + length], delimiter).and_then(Iterator::collect);
                     let follows_blank_row =

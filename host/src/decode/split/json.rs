@@ -43,8 +43,7 @@ fn ran_out(error: &JiterErrorType) -> bool {
 
 pub fn line(unread: &[u8], ended: bool) -> Frame {
     gap(unread, ended, u8::is_ascii_whitespace).unwrap_or_else(|| {
-        memchr::memchr2(b'\n', b'\r', unread)
-            .map_or_else(|| to_the_end(unread, ended), Frame::Record)
+        memchr::memchr2(b'\n', b'\r', unread).map_or_else(|| to_the_end(unread, ended), Frame::Line)
     })
 }
 

@@ -17,6 +17,7 @@ pub struct Splitter {
     encoding: Encoding,
     /// The line of the last record, and how many records there were.
     last: (u64, u64),
+    is_on_one_line: bool,
 }
 
 enum Framing {
@@ -31,6 +32,8 @@ enum Frame {
     /// Bytes between records.
     Gap(usize),
     Record(usize),
+    /// A record that is known to have no line end in it.
+    Line(usize),
     /// It takes more bytes to tell.
     Partial,
 }
@@ -60,7 +63,7 @@ impl Splitter {
         } else {
             Framing::JsonValues(json::Values::default())
         };
-        Ok(Self { input, framing, encoding: Encoding::Json, last: (0, 0) })
+        Ok(Self { input, framing, encoding: Encoding::Json, last: (0, 0), is_on_one_line: false })
     }
 
     pub fn csv(text: Text, source: &config::Source) -> Result<Self> {
@@ -73,6 +76,7 @@ impl Splitter {
             framing: Framing::Csv { delimiter },
             encoding: Encoding::Json,
             last: (0, 0),
+            is_on_one_line: false,
         };
         let length = splitter.find_record()?.unwrap_or(0);
         let (first, most) =
@@ -128,7 +132,11 @@ impl Splitter {
         let place =
             if line == self.last.0 { Place::InLine { line, record } } else { Place::Line(line) };
         self.last = (line, record);
-        self.input.consume(length);
+        if self.is_on_one_line {
+            self.input.advance(length)
+        } else {
+            self.input.consume(length)
+        }
         self.input.marked = self.input.offset;
         let bytes = &self.input.buffer[self.input.start - length..self.input.start];
         Ok(Some((place, bytes)))
@@ -150,7 +158,8 @@ impl Splitter {
             };
             match frame {
                 Frame::Gap(length) => self.input.consume(length),
-                Frame::Record(length) => {
+                Frame::Record(length) | Frame::Line(length) => {
+                    self.is_on_one_line = frame == Frame::Line(length);
                     return self.input.check_size(length).map(|()| Some(length));
                 }
                 Frame::Partial => self.input.fill()?,
@@ -184,9 +193,15 @@ impl Input {
     fn consume(&mut self, length: usize) {
         let unread = self.unread();
         let is_line_end = |&at: &usize| unread[at] == b'\n' || unread.get(at + 1) != Some(&b'\n');
-        self.line += memchr::memchr2_iter(b'\n', b'\r', &unread[..length])
-            .filter(is_line_end)
-            .count() as u64;
+        self.line += match unread[..length] {
+            [b'\n'] | [b'\r', b'\n'] => 1,
+            _ => memchr::memchr2_iter(b'\n', b'\r', &unread[..length]).filter(is_line_end).count()
+                as u64,
+        };
+        self.advance(length);
+    }
+
+    fn advance(&mut self, length: usize) {
         self.start += length;
         self.offset += length as u64;
     }

@@ -1,10 +1,14 @@
 //! Whether a file is one that was read before. Its path says which; its content has the last word.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufReader, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use ahash::AHashMap;
+use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::listing::{Found, Stamp};
@@ -27,7 +31,7 @@ pub fn recognise(file: &Found, manifest: &mut Manifest) -> io::Result<Acquaintan
     }
     if known.stamp() != file.stamp {
         if file.stamp.size != known.size
-            || digest(&File::open(&file.path)?, known.size)? != known.xxh3
+            || digest(File::open(&file.path)?, known.size)? != known.xxh3
         {
             return Ok(Acquaintance::Changed);
         }
@@ -57,7 +61,7 @@ pub fn follow_moves(files: &[Found], manifest: &mut Manifest, table: &Path) {
             continue;
         };
         // A file that cannot be read now is reported when its turn comes.
-        let content = File::open(&file.path).and_then(|open| digest(&open, file.stamp.size)).ok();
+        let content = File::open(&file.path).and_then(|open| digest(open, file.stamp.size)).ok();
         // A rotated log has left its path to another file.
         let has_left = |key: &str| {
             std::fs::metadata(paths::resolved(&table.join(key)))
@@ -75,17 +79,37 @@ pub fn follow_moves(files: &[Found], manifest: &mut Manifest, table: &Path) {
     moves.into_iter().for_each(|(_, key, entry)| manifest.set(key, Some(entry)));
 }
 
-/// Of the next `length` bytes.
-pub fn digest(file: &File, length: u64) -> io::Result<String> {
-    let mut input = BufReader::with_capacity(length.clamp(1, 1 << 18) as usize, file.take(length));
-    let mut hasher = Xxh3::new();
-    loop {
-        let block = input.fill_buf()?;
-        if block.is_empty() {
-            return Ok(format!("{:032x}", hasher.digest128()));
-        }
-        hasher.update(block);
-        let length = block.len();
-        input.consume(length);
+/// Of the first `length` bytes.
+fn digest(file: File, length: u64) -> io::Result<String> {
+    Digesting::new(file, length).finish()
+}
+
+/// The first bytes of a file, which are digested as they are read. Its clones share their place.
+#[derive(Clone)]
+pub struct Digesting(Arc<Mutex<(File, Range<u64>, Xxh3)>>);
+
+impl Digesting {
+    pub fn new(file: File, length: u64) -> Self {
+        Self(Arc::new(Mutex::new((file, 0..length, Xxh3::new()))))
+    }
+
+    /// Reads what is left.
+    pub fn finish(&self) -> io::Result<String> {
+        let unread = self.0.lock().1.clone();
+        let capacity = (unread.end - unread.start).clamp(1, 1 << 18) as usize;
+        io::copy(&mut BufReader::with_capacity(capacity, self.clone()), &mut io::sink())?;
+        Ok(format!("{:032x}", self.0.lock().2.digest128()))
+    }
+}
+
+impl Read for Digesting {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let (file, unread, hasher) = &mut *self.0.lock();
+        let wanted = (unread.end - unread.start).min(buffer.len() as u64) as usize;
+        let count =
+            if wanted == 0 { 0 } else { file.read_at(&mut buffer[..wanted], unread.start)? };
+        hasher.update(&buffer[..count]);
+        unread.start += count as u64;
+        Ok(count)
     }
 }

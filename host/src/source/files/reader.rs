@@ -15,7 +15,7 @@ use crate::source::Room;
 
 pub struct OpenFile {
     pub found: Found,
-    digest: String,
+    digest: identity::Digesting,
     /// Of a text file up to the position, else of all of it.
     digest_so_far: String,
     name: Arc<str>,
@@ -43,7 +43,7 @@ impl OpenFile {
         let stamp = Stamp::of(&file.metadata()?);
         found.stamp = stamp;
         let position = earlier.and_then(|entry| entry.read_up_to).unwrap_or(0);
-        let digest = identity::digest(&file, stamp.size)?;
+        let digest = identity::Digesting::new(file.try_clone()?, stamp.size);
         let mut head = Vec::new();
         file.rewind()?;
         file.by_ref().take(64).read_to_end(&mut head)?;
@@ -59,7 +59,7 @@ impl OpenFile {
                 Content::Typed(TypedFile::avro(file, skip, normalizer(settings.envelope))?)
             }
             format => {
-                let text = Text::open(Box::new(file.take(stamp.size)), stamp.size, settings)?;
+                let text = Text::open(Box::new(digest.clone()), stamp.size, settings)?;
                 Content::Text(Box::new(match format.or_else(|| text_format(&found.path, text.head())) {
                     Some(Format::Csv) => Splitter::csv(text, settings)?,
                     Some(_) => Splitter::json(text, settings)?,
@@ -71,7 +71,7 @@ impl OpenFile {
         // follows may have changed, as when the line that blocked a run is corrected.
         let digest_so_far = match &mut content {
             Content::Text(splitter) => splitter.skip_to(position).map(|()| splitter.mark().1)?,
-            _ => digest.clone(),
+            _ => digest.finish()?,
         };
         let is_same = earlier.is_none_or(|entry| entry.xxh3 == digest_so_far);
         Ok(is_same.then_some(Self { found, digest, digest_so_far, name, content, position }))
@@ -79,8 +79,10 @@ impl OpenFile {
 
     /// What the manifest says of the file now.
     pub fn entry(&self, is_finished: bool) -> Entry {
-        let digest = if is_finished { &self.digest } else { &self.digest_so_far };
-        Entry::new(self.found.stamp, digest.clone(), (!is_finished).then_some(self.position))
+        // If the rest cannot be read, it only has what follows the last record.
+        let whole = is_finished.then(|| self.digest.finish().ok()).flatten();
+        let digest = whole.unwrap_or_else(|| self.digest_so_far.clone());
+        Entry::new(self.found.stamp, digest, (!is_finished).then_some(self.position))
     }
 
     pub fn take_notes(&mut self) -> Vec<String> {
@@ -119,6 +121,9 @@ impl OpenFile {
                     chunk.get_or_insert_with(|| Chunk::encoded(splitter.encoding().clone()));
                 let mut is_open = Ok(true);
                 while matches!(is_open, Ok(true)) && !room.is_filled_by(chunk) {
+                    if chunk.record_count() == 64 {
+                        chunk.expect(room.records, room.bytes);
+                    }
                     is_open = splitter.next().map(|next| {
                         next.map(|(place, record)| chunk.push(at(place), record)).is_some()
                     });

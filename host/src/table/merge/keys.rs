@@ -98,6 +98,13 @@ impl Shape {
         self.columns.iter().filter(|field| is_wanted(field.name())).cloned().collect()
     }
 
+    /// Those that order a change, and those of a fixed width.
+    pub fn cheap_columns(&self) -> Fields {
+        let fixed = self.columns.iter().filter(|field| field.data_type().is_primitive());
+        let others = fixed.chain(self.row_order.iter().flat_map(|order| &order.fields));
+        self.placing(&others.map(|field| field.name().as_str()).collect::<Vec<_>>())
+    }
+
     /// All but the columns that `scd2` computes.
     pub fn own_columns(&self) -> Vec<usize> {
         let is_computed = |&index: &usize| {

@@ -18,6 +18,7 @@ mod unavailable;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::Fields;
 use incoming::Incoming;
 use keys::Shape;
 use pool::Pool;
@@ -54,13 +55,15 @@ struct Decision {
     /// For `scd2`, when each added row starts and ends, as indices into [`history::Times`].
     spans: Vec<(usize, Option<usize>)>,
     remembered: Vec<(usize, Role)>,
+    /// A change was found to equal its stored row.
+    keeps_a_match: bool,
 }
 
 impl<'a> Merge<'a> {
     pub fn new(
         dataset: &'a config::Dataset,
         layout: &Layout,
-        columns: &arrow::datatypes::Fields,
+        columns: &Fields,
         changes: Vec<Changes>,
     ) -> Result<Self> {
         let shape = Arc::new(Shape::new(dataset, &layout.keys, columns)?);
@@ -77,18 +80,32 @@ impl<'a> Merge<'a> {
         let (shape, incoming) = (&self.shape, &self.incoming);
         let remembered = Remembered::load(table, self.settings.remember_deletes)?;
         let found = search::search(table, shape, incoming, &remembered)?;
-        let mut pool = Pool::gather(table, shape, incoming, &remembered, &found)?;
-        let timelines = timeline::Timelines::new(shape, &pool, &found)?;
-        unavailable::fill(&mut pool, &timelines)?;
-        let (decision, times) = match self.settings.mode {
-            Mode::Scd2 => history::decide(shape, &pool, &timelines, &found)
-                .map(|(decision, times)| (decision, Some(times)))?,
-            _ => (newest::decide(shape, &pool, &timelines)?, None),
+        let decide = |columns: &Fields| -> Result<_> {
+            let mut pool = Pool::gather(table, shape, incoming, &remembered, &found, columns)?;
+            let timelines = timeline::Timelines::new(shape, &pool, &found)?;
+            unavailable::fill(&mut pool, &timelines)?;
+            let (decision, times) = match self.settings.mode {
+                Mode::Scd2 => history::decide(shape, &pool, &timelines, &found)
+                    .map(|(decision, times)| (decision, Some(times)))?,
+                _ => (newest::decide(&pool, &timelines, columns, shape.is_ordered)?, None),
+            };
+            Ok((timelines.late_count(&pool), pool, decision, times))
+        };
+        // A stored row that is simply replaced need not be read, and its cheap columns mostly show that.
+        let needs_old_rows = shape.keeps_history || table.feed_writer(commit).is_some();
+        let is_plain = |(_, pool, decision, _): &(_, Pool, Decision, _)| {
+            !decision.keeps_a_match && pool.unavailable.is_empty() && pool.filled.is_empty()
+        };
+        let quick = (!needs_old_rows && incoming.changes.unavailable.iter().all(Vec::is_empty))
+            .then(|| decide(&shape.cheap_columns()));
+        let (late, pool, decision, times) = match quick.transpose()?.filter(is_plain) {
+            Some(decided) => decided,
+            None => decide(&shape.columns)?,
         };
         let (mut edit, effects) =
             apply::apply(table, commit, &pool, &found, &decision, times.as_ref())?;
         remembered.extend(table, shape, &pool, &decision.remembered, &mut edit)?;
-        Ok((edit, Effects { late: timelines.late_count(&pool), ..effects }))
+        Ok((edit, Effects { late, ..effects }))
     }
 }
 

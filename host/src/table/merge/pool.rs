@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ahash::AHashMap;
+use alluvium_values::Conversion;
 use arrow::array::{AsArray, RecordBatch, StringArray, UInt64Array};
 use arrow::datatypes::Fields;
 
@@ -13,6 +14,7 @@ use super::search::{Found, Hit};
 use crate::change::{CHANGED_AT, Op, SEQUENCE};
 use crate::error::Result;
 use crate::rows::{column_of, with_column};
+use crate::schema::conform;
 use crate::table::{StoredFile, Table};
 
 pub struct Pool {
@@ -65,12 +67,14 @@ impl Origin {
 }
 
 impl Pool {
+    /// Of the table's rows only `columns` are read, and the others are null.
     pub fn gather(
         table: &Table,
         shape: &Shape,
         incoming: &Incoming,
         remembered: &Remembered,
         found: &Found,
+        columns: &Fields,
     ) -> Result<Self> {
         let truncations = remembered.truncations(shape)?;
         let mut origins = vec![Origin::Truncation; truncations.num_rows()];
@@ -82,7 +86,9 @@ impl Pool {
             unavailable.extend(Remembered::unavailable_in(&rows));
             batches.push(rows.project(&Vec::from_iter(0..shape.columns.len()))?);
         }
-        batches.extend(fetch(table, &found.files, &found.in_table, &shape.columns)?);
+        for rows in fetch(table, &found.files, &found.in_table, columns)? {
+            batches.push(conform(&rows, &shape.columns, Conversion::SameKind)?.rows);
+        }
         batches.push(incoming.changes.rows.clone());
         for &Hit { key, file, row, role, .. } in found.in_memory.iter().chain(&found.in_table) {
             origins.push(role.map_or(Origin::Table { file, row }, Origin::Memory));

@@ -1,6 +1,10 @@
 //! JSON objects into columns. Numbers are kept as written until their column's type takes them.
 
+mod direct;
+
 use arrow::datatypes::DataType;
+use direct::Direct;
+pub use direct::Key;
 use jiter::{Jiter, JiterError, Peek};
 
 use super::infer::Token;
@@ -13,6 +17,11 @@ use crate::record::Records;
 const BLANK_NAME: &str = "_blank";
 
 pub fn decode(task: &Task, records: &Records) -> Result<Parsed> {
+    decode_by(task, records, records.as_text())
+}
+
+/// Without `text` the careful parser does all.
+pub(super) fn decode_by(task: &Task, records: &Records, text: Option<&str>) -> Result<Parsed> {
     let mut parsed =
         tree::build(task, records, task.limits.columns_in_json(), |root, row, record, pass| {
             if record.trim_ascii().is_empty() {
@@ -21,6 +30,14 @@ pub fn decode(task: &Task, records: &Records) -> Result<Parsed> {
             task.json_schema
                 .map_or(Ok(()), |schema| schema.check(record))
                 .map_err(Refusal::malformed)?;
+            if let Some(text) = text {
+                match Direct::new(text, records.range(pass.record() as usize))
+                    .record(root, row, pass)
+                {
+                    Some(()) => return Ok(()),
+                    None => root.truncate(row),
+                }
+            }
             // Python writes NaN and Infinity into JSON.
             let mut json = Jiter::new(record).with_allow_inf_nan();
             if json.peek()? != Peek::Object {

@@ -1,0 +1,126 @@
+//! Searches and numbers for text whose pieces are too short to be worth a call into a library.
+//!
+//! The vectors are 16 bytes wide, which every 64-bit x86 and Arm processor has.
+
+use wide::u8x16;
+
+/// A number as programs mostly write it: no `+`, no leading zero, no exponent, few digits.
+#[derive(Clone, Copy)]
+pub struct Plain {
+    is_negative: bool,
+    /// Without the point.
+    digits: u64,
+    digit_count: usize,
+    decimals: usize,
+}
+
+/// Where the first of these bytes, or the first byte below `floor`, is.
+#[inline(always)]
+pub fn find<const N: usize>(bytes: &[u8], wanted: [u8; N], floor: u8) -> Option<usize> {
+    let (blocks, rest) = bytes.as_chunks::<16>();
+    for (index, &block) in blocks.iter().enumerate() {
+        let block = u8x16::new(block);
+        let mut hits = match floor.checked_sub(1) {
+            Some(highest) => block.min(u8x16::splat(highest)).simd_eq(block),
+            None => u8x16::splat(0),
+        };
+        for byte in wanted {
+            hits |= block.simd_eq(u8x16::splat(byte));
+        }
+        if hits.to_bitmask() != 0 {
+            return Some(index * 16 + hits.to_bitmask().trailing_zeros() as usize);
+        }
+    }
+    let in_rest = rest.iter().position(|&byte| byte < floor || wanted.contains(&byte));
+    in_rest.map(|index| blocks.len() * 16 + index)
+}
+
+impl Plain {
+    /// The number that `bytes` start with, and its length.
+    #[inline(always)]
+    pub fn parse(bytes: &[u8]) -> Option<(Self, usize)> {
+        let is_negative = bytes.first() == Some(&b'-');
+        let (start, mut digits) = (usize::from(is_negative), 0_u64);
+        let mut read_digits = |mut at: usize| {
+            while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
+                (digits, at) = (digits.wrapping_mul(10).wrapping_add(digit.into()), at + 1);
+            }
+            at
+        };
+        let point = read_digits(start);
+        let has_point = bytes.get(point) == Some(&b'.');
+        let end = if has_point { read_digits(point + 1) } else { point };
+        let decimals = end - point - usize::from(has_point);
+        let is_plain = point > start
+            && (bytes[start] != b'0' || point == start + 1)
+            && has_point == (decimals > 0)
+            && !matches!(bytes.get(end), Some(b'e' | b'E'));
+        is_plain.then_some((
+            Self { is_negative, digits, digit_count: point - start + decimals, decimals },
+            end,
+        ))
+    }
+
+    #[inline(always)]
+    pub fn to_long(self) -> Option<i64> {
+        let value = (self.decimals == 0 && self.digit_count <= 18).then_some(self.digits as i64)?;
+        Some(if self.is_negative { -value } else { value })
+    }
+
+    /// A double holds both 15 digits and their power of ten, so one division rounds correctly.
+    #[inline(always)]
+    pub fn to_double(self) -> Option<f64> {
+        const POWERS: [f64; 16] =
+            [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+        let value = self.digits as i64 as f64
+            / POWERS.get(self.decimals).filter(|_| self.digit_count <= 15)?;
+        Some(if self.is_negative { -value } else { value })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alluvium_values::Number;
+
+    use super::*;
+
+    #[test]
+    fn a_plain_number_has_the_value_that_the_careful_parser_gives() {
+        let (mut random, mut compared) = (fastrand::Rng::with_seed(7), 0);
+        for _ in 0..50_000 {
+            let symbol = |_| char::from(*random.choice(b"00112233445566778899..-e+").unwrap());
+            let text: String = (0..1 + compared % 21).map(symbol).collect();
+            let Some((plain, length)) = Plain::parse(text.as_bytes()) else { continue };
+            let careful = Number::parse(&text[..length]).filter(Number::is_plain).unwrap();
+            assert!(
+                plain
+                    .to_long()
+                    .is_none_or(|long| careful.is_integer() && careful.to_i64() == Some(long)),
+                "{text}"
+            );
+            assert!(
+                plain.to_double().is_none_or(
+                    |double| careful.to_f64().map(f64::to_bits) == Some(double.to_bits())
+                ),
+                "{text}"
+            );
+            compared += 1;
+        }
+        assert!(compared > 10_000);
+    }
+
+    #[test]
+    fn a_byte_is_found_at_every_place_in_and_after_the_vectors() {
+        for (length, place) in
+            (1..50).flat_map(|length| (0..length).map(move |place| (length, place)))
+        {
+            for (byte, floor, is_found) in
+                [(b'"', 0, true), (0x1f, 0x20, true), (0, 0, false), (0x80, 0x20, false)]
+            {
+                let mut bytes = vec![b' '; length];
+                bytes[place] = byte;
+                assert_eq!(find(&bytes, [b'\\', b'"'], floor), is_found.then_some(place));
+            }
+        }
+    }
+}
