@@ -51,6 +51,9 @@ test: setup-rust
 test-all: setup
 	@scripts/setup-python.sh "$(VENV)"
 	@scripts/kafka.sh install "$(TARGET)/kafka"
+	@scripts/setup-python.sh "$(TARGET)/engines-venv" tests/engines/requirements.txt
+	@scripts/spark.sh install "$(TARGET)/spark"
+	@scripts/stores.sh install "$(TARGET)/stores"
 	cargo test --locked --workspace --test e2e -- --ignored
 
 # Against DuckDB, Polars, PyArrow and Spark. It prints the tables of docs/performance.md.

@@ -63,3 +63,12 @@ impl Error {
         Self::Storage { path: path.to_owned(), cause: cause.into() }
     }
 }
+
+/// For libraries whose own message says only that a request failed.
+pub fn with_causes(error: &dyn std::error::Error) -> String {
+    let causes = std::iter::successors(error.source(), |cause| cause.source());
+    causes.fold(error.to_string(), |text, cause| match cause.to_string() {
+        cause if text.contains(&cause) => text,
+        cause => format!("{text}: {cause}"),
+    })
+}

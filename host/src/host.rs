@@ -1,4 +1,4 @@
-//! What all datasets of one process share: threads and the stop signal.
+//! What all datasets of one process share: threads, stores and the stop signal.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
+use crate::store::Stores;
 
 /// Room for a plugin's stack, and for SQL expressions, which DataFusion walks recursively.
 pub const STACK_BYTES: usize = 8 << 20;
@@ -15,6 +16,7 @@ pub struct Host {
     /// For storage and SQL. The rest of the host is synchronous.
     pub runtime: tokio::runtime::Runtime,
     pub workers: Workers,
+    pub stores: Stores,
     pub stop: Stop,
 }
 
@@ -43,7 +45,8 @@ impl Host {
             .thread_name(|index| format!("worker-{index}"))
             .build()
             .map_err(|error| Error::Failed(format!("cannot start {threads} threads: {error}")))?;
-        Ok(Self { runtime, workers: Workers(Arc::new(pool)), stop: Stop::default() })
+        let stores = Stores::new(runtime.handle().clone());
+        Ok(Self { runtime, stores, workers: Workers(Arc::new(pool)), stop: Stop::default() })
     }
 }
 

@@ -24,6 +24,7 @@ mod schema;
 mod server;
 mod source;
 mod sql;
+mod store;
 mod table;
 
 pub use cli::main;

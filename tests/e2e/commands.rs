@@ -165,7 +165,7 @@ fn wrong_usage_exits_2_and_says_what_to_do() {
         .exits(2)
         .says("there is no dataset `tt`. Did you mean `t`?");
     for (setting, message) in [
-        ("plugin: []", "alluvium.yaml: line 3: unknown key `plugin`. Did you mean `plugins`?"),
+        ("plugin: []", "alluvium.yaml: line 5: unknown key `plugin`. Did you mean `plugins`?"),
         ("source: { files: nowhere/*.csv }", "the source nowhere does not exist"),
         ("derive: { x: '1 +' }", "`derive.x` is not an SQL expression"),
         ("derive: { x: 'nope + 1' }", "`derive.x` cannot be computed"),

@@ -18,9 +18,13 @@ const STEPS: [&str; 7] = [
     "other-committed",
 ];
 
-/// Records 0 to `count` in three forms. Those that end in 7 are rejected as they are decoded.
 fn numbered(count: usize, max_rows: usize) -> Project {
-    let project = Project::new(&[
+    numbered_in(Project::empty(), count, max_rows)
+}
+
+/// Records 0 to `count` in three forms. Those that end in 7 are rejected as they are decoded.
+pub fn numbered_in(project: Project, count: usize, max_rows: usize) -> Project {
+    project.configure(&[
         "source: { files: in, types: { id: long, n: long } }",
         "table: { path: lake/t, properties: { delta.checkpointInterval: '2' } }",
         &format!("batch: {{ max_rows: {max_rows} }}"),
@@ -41,7 +45,7 @@ fn numbered(count: usize, max_rows: usize) -> Project {
 }
 
 #[track_caller]
-fn assert_each_once(project: &Project, count: usize) {
+pub fn assert_each_once(project: &Project, count: usize) {
     let (bad, good): (Vec<usize>, Vec<usize>) = (0..count).partition(|id| id % 10 == 7);
     assert_eq!(project.column("SELECT id FROM t ORDER BY id"), json!(good));
     let rejected = "SELECT CAST(regexp_replace(payload, '.*bad (\\d+).*', '\\1') AS BIGINT) AS id FROM t_rejects ORDER BY 1";
@@ -54,9 +58,13 @@ fn assert_each_once(project: &Project, count: usize) {
 
 #[test]
 fn a_kill_at_each_step_around_a_commit_loses_and_repeats_nothing() {
+    kill_at_each_step(Project::empty, &[1, 2]);
+}
+
+pub fn kill_at_each_step(new: fn() -> Project, arrivals: &[u32]) {
     for step in STEPS {
-        for nth in [1, 2] {
-            let project = numbered(90, 20);
+        for &nth in arrivals {
+            let project = numbered_in(new(), 90, 20);
             drop(
                 project
                     .pause_at(&["run"], step, nth)
@@ -73,10 +81,19 @@ fn a_kill_at_each_step_around_a_commit_loses_and_repeats_nothing() {
 
 #[test]
 fn kills_at_random_moments_lose_and_repeat_nothing() {
-    let project = numbered(3000, 20);
+    let project = kill_at_random_moments(Project::empty, 3000);
+    for (table, count) in [("lake/t", 2700), ("lake/t_rejects", 300)] {
+        if let Some(read) = second_reader(&project.path(table), None) {
+            assert_eq!(read["rows"].as_array().unwrap().len(), count);
+        }
+    }
+}
+
+pub fn kill_at_random_moments(new: fn() -> Project, count: usize) -> Project {
+    let project = numbered_in(new(), count, 20);
     let mut random = fastrand::Rng::with_seed(2);
     let mut kills = 0;
-    while project.commit_count() < 120 {
+    while project.commit_count() < count / 25 {
         let (before, mut running) = (project.commit_count(), project.start(&["run"]));
         // Mostly after a commit, or a slow machine would only ever be killed while starting.
         if random.u8(..4) > 0 {
@@ -87,20 +104,20 @@ fn kills_at_random_moments_lose_and_repeat_nothing() {
     }
     assert!(kills >= 5, "only {kills} runs were killed");
     project.ingest();
-    assert_each_once(&project, 3000);
-    for (table, count) in [("lake/t", 2700), ("lake/t_rejects", 300)] {
-        if let Some(read) = second_reader(&project.path(table), None) {
-            assert_eq!(read["rows"].as_array().unwrap().len(), count);
-        }
-    }
+    assert_each_once(&project, count);
+    project
 }
 
 #[test]
 fn a_process_that_is_overtaken_at_any_step_repeats_nothing() {
+    overtake_at_each_step(Project::empty, &[1, 2]);
+}
+
+/// At the first arrival before a commit, neither process has found a table.
+pub fn overtake_at_each_step(new: fn() -> Project, arrivals: &[u32]) {
     for step in STEPS {
-        // At the first arrival before a commit, neither process has found a table.
-        for nth in [1, 2] {
-            let project = numbered(90, 20);
+        for &nth in arrivals {
+            let project = numbered_in(new(), 90, 20);
             let slow = project.pause_at(&["run"], step, nth).unwrap();
             project.ingest();
             slow.resume().exits(0);
@@ -111,14 +128,25 @@ fn a_process_that_is_overtaken_at_any_step_repeats_nothing() {
 
 #[test]
 fn processes_that_race_freely_share_the_records() {
-    for _ in 0..3 {
-        let project = numbered(600, 15);
-        let racers = [(); 3].map(|()| project.start(&["run", "--json"]));
-        let read = racers.map(|racer| racer.finish().exits(0).json()[0]["read"].as_u64().unwrap());
-        assert_eq!(read.iter().sum::<u64>(), 600);
-        assert_each_once(&project, 600);
-        assert_eq!(project.actions("metaData").len(), 1);
-    }
+    (0..3).for_each(|_| race(Project::empty(), 600));
+}
+
+pub fn race(project: Project, count: usize) {
+    let project = numbered_in(project, count, 15);
+    let racers = [(); 3].map(|()| project.start(&["run", "--json"]));
+    let read = racers.map(|racer| racer.finish().exits(0).json()[0]["read"].as_u64().unwrap());
+    assert_eq!(read.iter().sum::<u64>(), count as u64);
+    assert_each_once(&project, count);
+    assert_eq!(project.actions("metaData").len(), 1);
+}
+
+#[test]
+fn a_commit_that_another_engine_overwrites_is_made_again() {
+    let project = numbered(6, 2);
+    let paused = project.pause_at(&["run"], "committed", 2).unwrap();
+    project.write("lake/t/_delta_log/00000000000000000001.json", "{\"commitInfo\":{}}\n");
+    paused.resume().exits(0);
+    assert_eq!(project.column("SELECT id FROM t ORDER BY id"), json!([0, 1, 2, 3, 4, 5]));
 }
 
 #[test]

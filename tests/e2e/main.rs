@@ -5,6 +5,7 @@
 mod commands;
 mod datastream;
 mod debezium;
+mod engines;
 mod exactly_once;
 mod examples;
 mod expect;
@@ -23,7 +24,10 @@ mod project;
 mod properties;
 mod rejects;
 mod reloading;
+mod restore;
 mod saved_files;
+mod stores;
 mod tables;
+mod upkeep;
 mod upsert;
 mod values;

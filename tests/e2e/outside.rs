@@ -1,9 +1,9 @@
 //! What the tests need from outside the binary: built plugins, a second reader, public data.
 
 use std::collections::HashMap;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::{LazyLock, Mutex};
 
 use serde_json::Value;
@@ -64,6 +64,56 @@ pub fn python(script: &str, arguments: &[&str]) -> Option<Value> {
         .unwrap();
     assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
     Some(serde_json::from_slice(&ran.stdout).unwrap())
+}
+
+/// A script in `tests` that answers in lines of JSON, and ends when its standard input closes.
+pub struct Helper {
+    pub greeting: Value,
+    orders: ChildStdin,
+    answers: BufReader<ChildStdout>,
+}
+
+impl Helper {
+    pub fn start(script: &str, arguments: &[&str]) -> Self {
+        let python = tool("engines-venv/bin/python", "a test with other engines or a store");
+        let mut command = Command::new(python.expect("`make test-all` installs them"));
+        command.arg(workspace().join("tests").join(script)).args(arguments).current_dir(scratch());
+        let mut child =
+            isolated(&mut command).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let (orders, answers) =
+            (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()));
+        std::thread::spawn(move || child.wait());
+        let mut helper = Self { greeting: Value::Null, orders, answers };
+        helper.greeting = helper.answer();
+        helper
+    }
+
+    pub fn ask(&mut self, order: &Value) -> Value {
+        writeln!(self.orders, "{order}").unwrap();
+        self.answer()
+    }
+
+    fn answer(&mut self) -> Value {
+        let mut line = String::new();
+        self.answers.read_line(&mut line).unwrap();
+        line.parse().expect("the helper has ended")
+    }
+}
+
+/// Without this machine's cloud credentials, and with no look-up of any.
+pub fn isolated(command: &mut Command) -> &mut Command {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    for name in
+        names.filter(|name| ["AWS_", "AZURE_", "GOOGLE_"].iter().any(|of| name.starts_with(of)))
+    {
+        command.env_remove(name);
+    }
+    command.envs([
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_CONFIG_FILE", "aws/config"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "aws/credentials"),
+        ("NO_PROXY", "127.0.0.1"),
+    ])
 }
 
 pub fn public_data(name: &str) -> Option<PathBuf> {

@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 use arrow::array::RecordBatch;
 use serde_json::Value;
 
-use crate::outside::{BINARY, plugin, scratch};
+use crate::outside::{BINARY, isolated, plugin, scratch};
+use crate::stores::bucket::Bucket;
 
-pub struct Project(tempfile::TempDir);
+/// With a bucket, `in` and `lake` are there.
+pub struct Project(tempfile::TempDir, Option<Bucket>);
 
 #[derive(Debug)]
 pub struct Ran {
@@ -43,7 +45,7 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
 
 impl Project {
     pub fn empty() -> Self {
-        Self(tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap())
+        Self(tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap(), None)
     }
 
     pub fn new(settings: &[&str]) -> Self {
@@ -53,6 +55,16 @@ impl Project {
         project
     }
 
+    pub fn in_store(scheme: &str) -> Self {
+        let project = Self(Self::empty().0, Some(Bucket::new(scheme)));
+        project.configure(&[]);
+        project
+    }
+
+    pub fn bucket(&self) -> &Bucket {
+        self.1.as_ref().unwrap()
+    }
+
     /// Writes the dataset `t`, which reads `in` into `lake/t` unless the settings say otherwise.
     pub fn configure(&self, settings: &[&str]) {
         let defaults =
@@ -60,8 +72,13 @@ impl Project {
         let defaults =
             defaults.into_iter().filter(|(key, _)| !settings.iter().any(|s| s.starts_with(key)));
         let lines: Vec<&str> =
-            settings.iter().copied().chain(defaults.map(|(_, line)| line)).collect();
-        self.write("alluvium.yaml", format!("datasets:\n  t:\n    {}\n", lines.join("\n    ")));
+            defaults.map(|(_, line)| line).chain(settings.iter().copied()).collect();
+        let mut config = format!("datasets:\n  t:\n    {}\n", lines.join("\n    "));
+        if let Some(bucket) = &self.1 {
+            let places = regex::Regex::new(r"(: '?)(in\b|lake/)").unwrap();
+            config = places.replace_all(&config, format!("${{1}}{}/$2", bucket.url)).into();
+        }
+        self.write("alluvium.yaml", config);
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -69,6 +86,9 @@ impl Project {
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        if let Some(bucket) = self.1.as_ref().filter(|_| name.starts_with("in")) {
+            return bucket.put(name, content.as_ref());
+        }
         let path = self.path(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(path, content).unwrap();
@@ -83,11 +103,11 @@ impl Project {
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command
+        isolated(&mut command)
             .args(arguments)
             .current_dir(self.0.path())
             .env("ALLUVIUM_CACHE_DIR", scratch())
-            .env("NO_PROXY", "127.0.0.1");
+            .envs(self.1.iter().flat_map(|bucket| bucket.environment.clone()));
         command
     }
 
@@ -171,8 +191,7 @@ impl Project {
 
     /// The actions of one kind in the log of `lake/t`, oldest first.
     pub fn actions(&self, kind: &str) -> Vec<Value> {
-        let entries =
-            (0..).map_while(|version| std::fs::read_to_string(self.log_entry(version)).ok());
+        let entries = (0..).map_while(|version| self.log_entry(version));
         let actions = entries.flat_map(|entry| {
             entry.lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>()
         });
@@ -185,11 +204,15 @@ impl Project {
     }
 
     pub fn commit_count(&self) -> usize {
-        (0..).take_while(|&version| self.log_entry(version).exists()).count()
+        (0..).take_while(|&version| self.log_entry(version).is_some()).count()
     }
 
-    fn log_entry(&self, version: u64) -> PathBuf {
-        self.path(&format!("lake/t/_delta_log/{version:020}.json"))
+    fn log_entry(&self, version: u64) -> Option<String> {
+        let name = format!("lake/t/_delta_log/{version:020}.json");
+        match &self.1 {
+            Some(bucket) => String::from_utf8(bucket.get(&name)?).ok(),
+            None => std::fs::read_to_string(self.path(&name)).ok(),
+        }
     }
 }
 

@@ -96,10 +96,16 @@ fn a_late_update_does_not_bring_back_a_row_while_its_delete_is_remembered() {
         [0, 0, 0, 3]
     );
     assert_eq!(project.lines("SELECT id, at FROM t"), ["2,5"]);
-    let remembered = std::fs::read_dir(project.path("lake/t/_alluvium/remembered")).unwrap();
-    assert!(remembered.count() < 8);
+    let pointers = project.actions("txn");
+    let newest =
+        &pointers.iter().rfind(|txn| txn["appId"] == "alluvium.remembered").unwrap()["version"];
+    let listing = project.path(&format!("lake/t/_alluvium/remembered/{newest}.json"));
+    assert!(std::fs::read_to_string(listing).unwrap().matches(".parquet").count() < 7);
     project.run(&["load", "lake/t/_alluvium/remembered/*.parquet", "lake/seen"]).exits(0);
-    assert_eq!(project.lines("SELECT count(*), count(secret) FROM 'lake/seen'"), ["18,0"]);
+    assert_eq!(
+        project.lines("SELECT count(DISTINCT id), count(secret) FROM 'lake/seen'"),
+        ["18,0"]
+    );
 
     project.configure(&[&format!(
         "table: {{ path: lake/t, mode: upsert, {settings}, remember_deletes: 0s }}"

@@ -292,3 +292,16 @@ fn arrow_types_that_delta_lacks_keep_their_values() {
     let row = json!({"unsigned": u64::MAX, "nanos": "1969-12-31T23:59:59.999999Z", "coded": "a", "large": "b", "time": "01:01:01", "span": "PT9223372036854775.807S", "nan": "NaN"});
     assert_eq!(project.rows("SELECT * FROM t"), json!([row, row, row]));
 }
+
+#[test]
+fn a_filter_finds_nan_among_other_floats() {
+    let project =
+        Project::new(&["source: { files: in, types: { x: float, s: 'struct<y:double>' } }"]);
+    project.feed_json(&[
+        json!({"id": 1, "x": 1, "s": {"y": "NaN"}}),
+        json!({"id": 2, "x": "NaN", "s": {"y": 1}}),
+    ]);
+    for (condition, id) in [("s.y = CAST('NaN' AS DOUBLE)", 1), ("x = CAST('NaN' AS FLOAT)", 2)] {
+        assert_eq!(project.column(&format!("SELECT id FROM t WHERE {condition}")), json!([id]));
+    }
+}

@@ -31,7 +31,7 @@ impl Backfill {
     pub fn execute(self, context: &Context) -> Result<Exit> {
         let config = context.config()?;
         let live = config.dataset(&self.dataset)?;
-        let into = crate::paths::resolved(&self.into);
+        let into = super::location("--into", &self.into)?;
         let owns = |other: &&crate::config::Dataset| {
             other.name != live.name && other.outputs().any(|path| path == &into)
         };

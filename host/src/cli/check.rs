@@ -29,7 +29,11 @@ impl Check {
             let (check, result) = pipeline::check(&context.host, dataset, chain, self.sample.get());
             if context.options.json {
                 let mut json = serde_json::json!(check);
-                json["error"] = result.as_ref().err().map(ToString::to_string).into();
+                json["error"] = result
+                    .as_ref()
+                    .err()
+                    .map(|error| crate::store::secrets::hidden(&error.to_string()))
+                    .into();
                 output::json(&json)?;
             } else {
                 show(&check)?;

@@ -9,7 +9,7 @@ use crate::table::Table;
 
 #[derive(clap::Args)]
 pub struct Load {
-    /// A file, folder or glob
+    /// A file, folder or glob, which may be in an object store
     source: PathBuf,
     /// The table's path
     table: PathBuf,

@@ -11,6 +11,7 @@ mod rejects;
 mod run;
 mod schema;
 mod status;
+mod table;
 mod terminal;
 
 use std::num::NonZeroUsize;
@@ -82,6 +83,9 @@ enum Command {
     /// See rejected records, or send them through again
     #[command(subcommand)]
     Rejects(rejects::Rejects),
+    /// History, compaction, vacuum and restore
+    #[command(subcommand)]
+    Table(table::Table),
     /// Replay a range of time from Kafka or a raw table, and leave the live positions alone
     Backfill(backfill::Backfill),
     /// Scaffold, build, test and inspect plugins
@@ -125,6 +129,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Exit> {
         Command::Query(command) => command.execute(context).map(|()| 0),
         Command::Schema(command) => command.execute(context).map(|()| 0),
         Command::Rejects(command) => command.execute(context),
+        Command::Table(command) => command.execute(context).map(|()| 0),
         Command::Backfill(command) => command.execute(context),
         Command::Plugin(command) => command.execute(context),
     }
@@ -136,13 +141,14 @@ impl Context {
     }
 
     fn config(&self) -> Result<Config> {
-        Config::load(self.config_path())
+        Config::load(self.config_path(), &self.host.stores)
     }
 
     /// The dataset of that name, or a stand-in for the table at that path.
     fn dataset_or_table(&self, name: &str) -> Result<Dataset> {
-        let is_table = Path::new(name).join("_delta_log").is_dir();
-        let config = match self.config() {
+        let (config, path) = (self.config(), location("the table", name.as_ref())?);
+        let is_table = self.host.stores.has_folder(&path.join("_delta_log"))?;
+        let config = match config {
             Err(_) if is_table => Config::default(),
             Err(_) if self.options.file.is_none() && !self.config_path().exists() => {
                 return Err(Error::Usage(format!(
@@ -151,16 +157,33 @@ impl Context {
             }
             config => config?,
         };
-        let path = crate::paths::resolved(Path::new(name));
         match (
             config.dataset(name),
             config.datasets.iter().find(|dataset| dataset.table.path == path),
         ) {
             (Ok(dataset), _) | (_, Some(dataset)) => Ok(dataset.clone()),
             _ if is_table => Ok(Dataset::of_table(name, path)),
+            _ if crate::paths::is_url(&path) => {
+                Err(Error::Usage(format!("there is no table at {name}")))
+            }
             (Err(unknown), None) => Err(unknown),
         }
     }
+
+    /// The dataset whose rejects a name such as `orders_rejects` stands for.
+    fn owner_of_rejects(&self, name: &str) -> Option<Dataset> {
+        self.dataset_or_table(name.strip_suffix("_rejects")?).ok()
+    }
+
+    fn table_or_rejects(&self, name: &str) -> Result<Dataset> {
+        let rejects = || Some(Dataset::of_table(name, self.owner_of_rejects(name)?.rejects.path));
+        self.dataset_or_table(name).or_else(|unknown| rejects().ok_or(unknown))
+    }
+}
+
+/// A path or a URL from the command line.
+fn location(what: &str, path: &Path) -> Result<PathBuf> {
+    crate::config::location(what, path, Path::new(".")).map_err(Error::Usage)
 }
 
 /// Reports a dataset's error, and gives the exit code that it calls for.

@@ -37,14 +37,10 @@ enum Format {
 
 impl Query {
     pub fn execute(self, context: &Context) -> Result<()> {
-        let at = self
-            .version
-            .map(TimeTravel::Version)
-            .or(self.as_of.map(TimeTravel::AsOf))
-            .unwrap_or(TimeTravel::Latest);
+        let at = TimeTravel::of(self.version, self.as_of);
         let query = |emit: &mut dyn FnMut(RecordBatch) -> Result<()>| {
             let locate = |name: &str| Ok((locate(context, name)?, at));
-            crate::sql::query(context.host.runtime.handle(), &self.sql, locate)?
+            crate::sql::query(&context.host.stores, &self.sql, locate)?
                 .try_for_each(|rows| emit(rows?))
         };
         match if context.options.json { Format::Json } else { self.format } {
@@ -93,14 +89,9 @@ impl Query {
 
 /// A dataset, a dataset's rejects as `orders_rejects`, or a path.
 fn locate(context: &Context, name: &str) -> Result<Located> {
-    context.dataset_or_table(name).map(|dataset| Located::Table(dataset.table.path)).or_else(
-        |unknown| {
-            let owner = name
-                .strip_suffix("_rejects")
-                .and_then(|owner| context.dataset_or_table(owner).ok());
-            owner.map(|dataset| Located::Rejects(dataset.rejects.path)).ok_or(unknown)
-        },
-    )
+    let rejects = || Some(Located::Rejects(context.owner_of_rejects(name)?.rejects.path));
+    let table = context.dataset_or_table(name).map(|dataset| Located::Table(dataset.table.path));
+    table.or_else(|unknown| rejects().ok_or(unknown))
 }
 
 fn names(rows: &RecordBatch) -> Vec<String> {

@@ -17,6 +17,7 @@ use crate::server::{self, Metrics};
 use crate::source::{self, Reading, Source};
 
 const FOLDER_SCAN_INTERVAL: Duration = Duration::from_millis(500);
+const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -225,7 +226,8 @@ impl<'a> Runner<'a> {
                 if templates.is_empty() || stop.is_requested() {
                     break;
                 }
-                stop.sleep(FOLDER_SCAN_INTERVAL);
+                let is_in_store = templates.iter().any(|(template, _)| template.is_in_store());
+                stop.sleep(if is_in_store { STORE_SCAN_INTERVAL } else { FOLDER_SCAN_INTERVAL });
                 for (template, chain) in templates {
                     waiting.extend(
                         template
@@ -259,7 +261,10 @@ fn summarize(context: &Context, report: Report, result: &Result<()>) -> Result<E
         output::json(&Summary {
             report,
             exit_code,
-            error: result.as_ref().err().map(ToString::to_string),
+            error: result
+                .as_ref()
+                .err()
+                .map(|error| crate::store::secrets::hidden(&error.to_string())),
         })
     } else if report.commits > 0 || result.is_ok() {
         output::line(in_words(&report))

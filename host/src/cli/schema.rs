@@ -52,15 +52,22 @@ impl Schema {
     pub fn execute(self, context: &Context) -> Result<()> {
         let open =
             |name: &str| Table::open(&context.host, &context.dataset_or_table(name)?.table.path);
+        let change =
+            |name: &str, change: &dyn Fn(&mut Table) -> Result<SchemaState>| -> Result<_> {
+                let dataset = context.dataset_or_table(name)?;
+                let mut table = Table::open(&context.host, &dataset.table.path)?;
+                change(&mut table)
+                    .inspect(|_| pipeline::catalog::sync_or_warn(&context.host, &dataset, &table))
+            };
         let changed = match self {
             Self::Show { dataset, version } => return show(context, &open(&dataset)?, version),
             Self::History { dataset } => return history(context, &open(&dataset)?),
-            Self::Approve { dataset } => pipeline::approve(&mut open(&dataset)?)?,
+            Self::Approve { dataset } => change(&dataset, &pipeline::approve)?,
             Self::AddColumn { dataset, column, data_type } => {
-                pipeline::add_column(&mut open(&dataset)?, &column, &data_type.0)?
+                change(&dataset, &|table| pipeline::add_column(table, &column, &data_type.0))?
             }
             Self::DropColumn { dataset, column } => {
-                pipeline::drop_column(&mut open(&dataset)?, &column)?
+                change(&dataset, &|table| pipeline::drop_column(table, &column))?
             }
         };
         print(context, &Version { status: Status::Active, state: changed })

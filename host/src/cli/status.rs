@@ -7,6 +7,7 @@ use super::{Context, Exit, output, reported, worst};
 use crate::config::Dataset;
 use crate::error::{Error, Result};
 use crate::host::Host;
+use crate::pipeline::catalog::{self, Standing};
 use crate::source::{self, Backlog, Reading};
 use crate::table::{Rejects, Table};
 
@@ -27,6 +28,8 @@ struct DatasetStatus {
     rejects: usize,
     blocked: bool,
     blocked_reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    glue: Option<Standing>,
 }
 
 impl Status {
@@ -49,6 +52,18 @@ impl Status {
                 .filter_map(|status| Some((&status.dataset, status.blocked_reason.as_ref()?)))
             {
                 output::line(format!("{name} is blocked: {}", output::printable(reason)))?;
+            }
+            for DatasetStatus { dataset, glue, .. } in &found {
+                match glue {
+                    Some(Standing::Failing { error }) => output::line(format!(
+                        "{dataset}: its Glue entry cannot be updated: {}",
+                        output::printable(error)
+                    ))?,
+                    Some(Standing::Behind) => output::line(format!(
+                        "{dataset}: its Glue entry is behind, until the next run"
+                    ))?,
+                    _ => {}
+                }
             }
         }
         Ok(worst(codes))
@@ -73,6 +88,7 @@ impl DatasetStatus {
             rejects: rejects.try_fold(0, |count, reject| reject.map(|_| count + 1))?,
             blocked: blocked_reason.is_some(),
             blocked_reason,
+            glue: catalog::standing(dataset, &table)?,
         })
     }
 

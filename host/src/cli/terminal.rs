@@ -86,7 +86,8 @@ struct AboveBars;
 
 impl Write for AboveBars {
     fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
-        BARS.suspend(|| std::io::stderr().write_all(line)).map(|()| line.len())
+        let text = crate::store::secrets::hidden(&String::from_utf8_lossy(line));
+        BARS.suspend(|| std::io::stderr().write_all(text.as_bytes())).map(|()| line.len())
     }
 
     fn flush(&mut self) -> std::io::Result<()> {

@@ -269,6 +269,9 @@ pub struct Table {
     pub changelog: Option<PathBuf>,
     pub partition_by: Vec<String>,
     pub properties: BTreeMap<String, String>,
+    pub compact: Option<super::Compact>,
+    pub vacuum: Option<super::Vacuum>,
+    pub glue: Option<super::Glue>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -352,6 +355,9 @@ impl Default for Table {
             changelog: None,
             partition_by: Vec::new(),
             properties: BTreeMap::new(),
+            compact: None,
+            vacuum: None,
+            glue: None,
         }
     }
 }

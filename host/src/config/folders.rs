@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Dataset;
-use super::validate::local_path;
+use super::{Dataset, location};
+use crate::paths;
+use crate::store::Stores;
 
 const PLACEHOLDER: &str = "{table}";
 
@@ -16,11 +17,17 @@ pub struct Template {
     /// The folder that holds the folders, and what their names have before and after the table's.
     parent: PathBuf,
     affixes: (String, String),
+    stores: Stores,
 }
 
 impl Template {
     /// None for a dataset without the placeholder.
-    pub(super) fn of(name: &str, dataset: &Dataset, base: &Path) -> Result<Option<Self>, String> {
+    pub(super) fn of(
+        name: &str,
+        dataset: &Dataset,
+        base: &Path,
+        stores: &Stores,
+    ) -> Result<Option<Self>, String> {
         let has_placeholder = |path: &Path| path.to_string_lossy().contains(PLACEHOLDER);
         let table = &dataset.table;
         let Some(files) = dataset.source.files.as_ref().filter(|files| has_placeholder(files))
@@ -32,14 +39,19 @@ impl Template {
                 false => Ok(None),
             };
         };
-        for (key, path) in [("path", Some(&table.path)), ("changelog", table.changelog.as_ref())] {
+        let glue = table.glue.as_ref().map(|glue| Path::new(&glue.table));
+        for (key, path) in [
+            ("path", Some(table.path.as_path())),
+            ("changelog", table.changelog.as_deref()),
+            ("glue.table", glue),
+        ] {
             if path.is_some_and(|path| !has_placeholder(path)) {
                 return Err(format!(
                     "`source.files` has {PLACEHOLDER}, so `table.{key}` needs it too"
                 ));
             }
         }
-        let files = local_path("source.files", files, base)?.to_string_lossy().into_owned();
+        let files = location("source.files", files, base)?.to_string_lossy().into_owned();
         let (before, after) = files.split_once(PLACEHOLDER).unwrap_or_default();
         let (parent, prefix) = before.rsplit_once('/').unwrap_or_default();
         let suffix = after.split('/').next().unwrap_or_default();
@@ -54,6 +66,7 @@ impl Template {
             base: base.to_owned(),
             parent: format!("{parent}/").into(),
             affixes: (prefix.to_owned(), suffix.to_owned()),
+            stores: stores.clone(),
         };
         template.model()?.clash_with([]).map_or(Ok(Some(template)), Err)
     }
@@ -61,17 +74,19 @@ impl Template {
     /// One for each folder that is there now.
     pub fn datasets(&self) -> Result<Vec<Dataset>, String> {
         let (prefix, suffix) = &self.affixes;
-        let table_in = |entry: std::fs::DirEntry| {
-            let name = entry.file_name().into_string().ok()?;
+        let table_in = |(name, is_folder): (String, bool)| {
             let table = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
             let is_hidden = prefix.is_empty() && name.starts_with(['.', '_']);
             // With a suffix, as in `{table}.csv`, a file will do.
-            let is_source = entry.path().is_dir() || !suffix.is_empty();
+            let is_source = is_folder || !suffix.is_empty();
             (is_source && !is_hidden && !table.trim_matches('.').is_empty())
                 .then(|| table.to_owned())
         };
-        let entries = std::fs::read_dir(&self.parent).into_iter().flatten().flatten();
-        let mut tables: Vec<String> = entries.filter_map(table_in).collect();
+        let names = match self.names() {
+            Err(_) if !self.is_in_store() => Vec::new(),
+            names => names?,
+        };
+        let mut tables: Vec<String> = names.into_iter().filter_map(table_in).collect();
         tables.sort();
         let datasets =
             tables.iter().map(|table| self.dataset(table)).collect::<Result<Vec<_>, _>>()?;
@@ -86,8 +101,16 @@ impl Template {
 
     /// Fails if there is no folder to look for folders in.
     pub fn check_source(&self) -> Result<(), String> {
-        std::fs::read_dir(&self.parent).map(drop).map_err(|error| {
-            let (name, parent) = (&self.name, crate::paths::shown(&self.parent));
+        self.names().map(drop)
+    }
+
+    pub fn is_in_store(&self) -> bool {
+        paths::is_url(&self.parent)
+    }
+
+    fn names(&self) -> Result<Vec<(String, bool)>, String> {
+        self.stores.names_in(&self.parent).map_err(|error| {
+            let (name, parent) = (&self.name, paths::shown(&self.parent));
             format!(
                 "{name}: cannot list the source {parent}: {error}. Create it, or correct the path"
             )
@@ -130,6 +153,11 @@ impl Template {
         for path in optional.into_iter().flatten().chain(paths) {
             *path = path.to_string_lossy().replace(PLACEHOLDER, table).into();
         }
+        dataset
+            .table
+            .glue
+            .iter_mut()
+            .for_each(|glue| glue.table = glue.table.replace(PLACEHOLDER, table));
         dataset.member_of = Some((self.name.clone(), table.to_owned()));
         dataset.completed(&self.name_pattern().replace(PLACEHOLDER, table), &self.base)
     }

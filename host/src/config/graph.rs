@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::validate::local_path;
+use super::location;
 use super::{Config, Dataset, Input};
 
 impl Config {
@@ -34,7 +34,7 @@ impl Config {
         }
         let Some(sql) = &dataset.source.sql else { return Ok(Vec::new()) };
         let locate = |name: String| {
-            let as_path = || local_path("source.sql", Path::new(&name), &dataset.base);
+            let as_path = || location("source.sql", Path::new(&name), &dataset.base);
             let path = self.table_named(&name).map_or_else(as_path, Ok)?;
             Ok(input(name, path))
         };

@@ -6,7 +6,9 @@ mod fixture;
 mod folders;
 mod graph;
 mod kafka;
+mod locations;
 mod units;
+mod upkeep;
 mod validate;
 
 use std::path::{Path, PathBuf};
@@ -16,10 +18,14 @@ pub use fixture::Fixture;
 pub use folders::Template;
 use indexmap::IndexMap;
 pub use kafka::{Kafka, OnDataLoss, RegistryUrl, Start, Topics};
+pub use locations::location;
 use serde::Deserialize;
+pub use units::parse_size;
+pub use upkeep::{Compact, Glue, Vacuum};
 
 use crate::error::{Error, Result};
 use crate::paths;
+use crate::store::Stores;
 
 #[derive(Debug, Default)]
 pub struct Config {
@@ -33,11 +39,14 @@ pub struct Config {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Document {
+    #[serde(default)]
+    storage: IndexMap<String, String>,
     datasets: IndexMap<String, Dataset>,
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self> {
+    /// Also gives the stores their options.
+    pub fn load(path: &Path, stores: &Stores) -> Result<Self> {
         let text = read_text(path).map_err(|error| {
             Error::Usage(format!(
                 "cannot read the config {}: {error}. Name one with -f, or start one with `alluvium init`",
@@ -45,7 +54,7 @@ impl Config {
             ))
         })?;
         let base = paths::resolved(&std::path::absolute(path)?.with_file_name(""));
-        Self::parse(&text, &base, |name| std::env::var(name).ok())
+        Self::parse(&text, &base, stores, |name| std::env::var(name).ok())
             .map_err(|problem| Error::Usage(format!("{}: {problem}", path.display())))
     }
 
@@ -53,23 +62,33 @@ impl Config {
     fn parse(
         text: &str,
         base: &Path,
+        stores: &Stores,
         variable: impl Fn(&str) -> Option<String>,
     ) -> Result<Self, String> {
         let document: Document = from_yaml(text, variable)?;
+        stores.configure(document.storage.into_iter().collect())?;
         let mut config = Self::default();
         for (name, dataset) in document.datasets {
             config
-                .add(&name, dataset, base)
+                .add(&name, dataset, base, stores)
                 .map_err(|problem| format!("dataset `{name}`: {problem}"))?;
         }
-        config.set_clashing_aside();
-        validate::tables_are_distinct(&config.datasets)?;
+        if validate::tables_are_distinct(&config.datasets).is_err() {
+            config.set_clashing_aside(stores);
+            validate::tables_are_distinct(&config.datasets)?;
+        }
         config.link()?;
         Ok(config)
     }
 
-    fn add(&mut self, name: &str, dataset: Dataset, base: &Path) -> Result<(), String> {
-        match Template::of(name, &dataset, base)? {
+    fn add(
+        &mut self,
+        name: &str,
+        dataset: Dataset,
+        base: &Path,
+        stores: &Stores,
+    ) -> Result<(), String> {
+        match Template::of(name, &dataset, base, stores)? {
             Some(template) => {
                 self.datasets.extend(template.datasets()?);
                 self.templates.push(template);
@@ -80,10 +99,13 @@ impl Config {
     }
 
     /// A new folder must not stop the others, so those that have a table keep their paths.
-    fn set_clashing_aside(&mut self) {
+    fn set_clashing_aside(&mut self, stores: &Stores) {
         let mut by_claim: Vec<&Dataset> = self.datasets.iter().collect();
-        by_claim.sort_by_key(|dataset| {
-            (dataset.member_of.is_some(), !dataset.table.path.join("_alluvium").exists())
+        by_claim.sort_by_cached_key(|dataset| {
+            (
+                dataset.member_of.is_some(),
+                !stores.has_folder(&dataset.table.path.join("_alluvium")).unwrap_or(false),
+            )
         });
         let mut settled = Vec::new();
         for dataset in by_claim {
@@ -151,7 +173,14 @@ impl Dataset {
         let rejects =
             Rejects { path: validate::default_rejects_path(&path), ..self.rejects.clone() };
         Self {
-            table: Table { path, changelog: None, ..self.table.clone() },
+            table: Table {
+                path,
+                changelog: None,
+                compact: None,
+                vacuum: None,
+                glue: None,
+                ..self.table.clone()
+            },
             rejects,
             ..self.clone()
         }
@@ -233,7 +262,13 @@ mod tests {
             "SECRET" => Some("a: \"b\" # c\n}".to_owned()),
             _ => None,
         };
-        Config::parse(&text, Path::new("/nowhere"), variable)
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        Config::parse(
+            &text,
+            Path::new("/nowhere"),
+            &Stores::new(runtime.handle().clone()),
+            variable,
+        )
     }
 
     #[test]
@@ -287,7 +322,17 @@ mod tests {
                 "names `a` twice",
             ),
             ("source: { files: in, csv: { delimiter: ab } }", "one ASCII character"),
-            ("source: { files: 's3://bucket/in' }", "only local paths"),
+            ("source: { files: 'ftp://host/in' }", "cannot start with ftp://"),
+            ("source: { files: 's3:///in' }", "names no bucket"),
+            ("source: { files: 's3://key:secret@bucket/in' }", "has credentials in it"),
+            (
+                "source: { files: in }\n    plugins: [{ use: 'http://host/p.wasm' }]",
+                "pin its `sha256`",
+            ),
+            (
+                "source: { files: in }\nstorage: { AWS_ENDPIONT: x }",
+                "unknown option `AWS_ENDPIONT`",
+            ),
             ("source: { files: in }\n    batch: { max_bytes: lots }", "`lots` is not a size"),
             ("source: { files: in }\n    batch: { interval: 10 }", "such as 30s"),
             ("source: { files: in }\n    rejects: { path: lake/o }", "share the path"),

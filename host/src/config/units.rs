@@ -9,12 +9,21 @@ use serde::{Deserialize, Deserializer};
 use super::Metadata;
 
 pub fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
-    let text = String::deserialize(deserializer)?;
+    parse_size(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+pub fn parse_size(text: &str) -> Result<usize, String> {
     let bytes =
         text.parse::<bytesize::ByteSize>().ok().and_then(|size| usize::try_from(size.0).ok());
-    bytes.filter(|&bytes| bytes > 0).ok_or_else(|| {
-        D::Error::custom(format!("`{text}` is not a size above zero, such as 256MiB"))
-    })
+    bytes
+        .filter(|&bytes| bytes > 0)
+        .ok_or_else(|| format!("`{text}` is not a size above zero, such as 256MiB"))
+}
+
+pub fn some_duration<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
 }
 
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {

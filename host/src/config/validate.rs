@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alluvium_values::{MAX_DEPTH, same_name};
 
+use super::locations::{location, plugin_location};
 use super::{Dataset, Envelope, Format, Metadata, Mode, OnChange, Source};
 use crate::paths;
 
@@ -12,19 +13,22 @@ impl Dataset {
         self.name = name.to_owned();
         self.base = base.to_owned();
         self.source.complete(base)?;
-        self.table.path = local_path("table.path", &self.table.path, base)?;
+        self.table.path = location("table.path", &self.table.path, base)?;
+        if paths::split_url(&self.table.path).is_some_and(|(_, key)| key.is_empty()) {
+            return Err("`table.path` is a whole bucket. Name a folder in it".into());
+        }
         self.rejects.path = if self.rejects.path == Path::new("") {
             default_rejects_path(&self.table.path)
         } else {
-            local_path("rejects.path", &self.rejects.path, base)?
+            location("rejects.path", &self.rejects.path, base)?
         };
         let changelog = self.table.changelog.as_ref();
         self.table.changelog =
-            changelog.map(|path| local_path("table.changelog", path, base)).transpose()?;
+            changelog.map(|path| location("table.changelog", path, base)).transpose()?;
         for plugin in &mut self.plugins {
-            plugin.path = watched_path("use", &plugin.path, base)?;
+            plugin.path = plugin_location("use", &plugin.path, base, plugin.sha256.is_some())?;
             for path in plugin.files.values_mut() {
-                *path = watched_path("files", path, base)?;
+                *path = plugin_location("files", path, base, false)?;
             }
             if plugin
                 .sha256
@@ -50,6 +54,7 @@ impl Dataset {
             distinct(key, names.iter().map(String::as_str))?;
         }
         self.check_mode()?;
+        self.table.check_upkeep()?;
         crate::table::check_properties(&self.table.properties)?;
         Ok(self)
     }
@@ -99,10 +104,13 @@ impl Source {
         for (key, path) in
             [("source.files", &mut self.files), ("source.json_schema", &mut self.json_schema)]
         {
-            *path = path.as_ref().map(|path| local_path(key, path, base)).transpose()?;
+            *path = path.as_ref().map(|path| location(key, path, base)).transpose()?;
+        }
+        if self.json_schema.as_deref().is_some_and(paths::is_url) {
+            return Err("`source.json_schema` is a local file".into());
         }
         if let Some(delta) = &mut self.delta {
-            *delta = local_path("source.delta", delta, base)?;
+            *delta = location("source.delta", delta, base)?;
         }
         if let Some(kafka) = &mut self.kafka {
             kafka.check()?;
@@ -212,29 +220,6 @@ impl Dataset {
             taken.push((name, key, path));
         }
         None
-    }
-}
-
-/// Its links are kept, because pointing one at a new version is a way to deploy it.
-fn watched_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
-    let resolved = local_path(key, path, base)?;
-    Ok(if path.to_string_lossy().contains("://") { resolved } else { base.join(path) })
-}
-
-pub(super) fn local_path(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
-    let text = path.to_string_lossy();
-    if text.is_empty() {
-        return Err(format!("`{key}` is missing"));
-    }
-    if !text.contains("://") {
-        return Ok(paths::resolved(&base.join(path)));
-    }
-    let file = url::Url::parse(&text).ok().filter(|url| url.scheme() == "file");
-    match file.and_then(|url| url.to_file_path().ok()) {
-        Some(path) => Ok(paths::resolved(&path)),
-        None => {
-            Err(format!("`{key}` is a URL, but this release reads and writes only local paths"))
-        }
     }
 }
 

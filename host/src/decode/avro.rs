@@ -1,7 +1,6 @@
 //! Avro messages of one schema, and the checks that arrow-avro leaves out for files.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
 
 use arrow::array::RecordBatch;
@@ -12,6 +11,7 @@ use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaSt
 use super::Normalize;
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
+use crate::store::Blob;
 
 const FILE_SLICE_ROWS: usize = 1024;
 
@@ -81,7 +81,7 @@ fn read(mut decoder: Decoder, messages: &[&[u8]], normalize: Normalize) -> Resul
 }
 
 /// arrow-avro takes a file that is cut short for a whole one. A whole one ends with its sync marker.
-pub fn open(mut file: File) -> Result<Reader<BufReader<File>>> {
+pub fn open(mut file: Blob) -> Result<Reader<BufReader<Blob>>> {
     let mut tail = [0; 16];
     file.seek(SeekFrom::End(-16))
         .and_then(|_| file.read_exact(&mut tail))

@@ -1,6 +1,5 @@
 //! Reads Parquet, Avro and Arrow IPC files a slice at a time.
 
-use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
@@ -19,12 +18,13 @@ use super::Normalize;
 use crate::config::SourceLimits;
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
+use crate::store::Blob;
 
 /// Parquet is read in slices of about this size, going by the file's average row.
 const SLICE_BYTES: usize = 8 << 20;
 const SLICE_ROWS: usize = 8192;
 
-type Builder = ParquetRecordBatchReaderBuilder<File>;
+type Builder = ParquetRecordBatchReaderBuilder<Blob>;
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, ArrowError>> + Send>;
 
 pub struct TypedFile {
@@ -37,7 +37,7 @@ pub struct TypedFile {
 }
 
 impl TypedFile {
-    pub fn parquet(file: File, skip_rows: usize, limits: &SourceLimits) -> Result<Self> {
+    pub fn parquet(file: Blob, skip_rows: usize, limits: &SourceLimits) -> Result<Self> {
         let narrow =
             |builder: Builder| if skip_rows > 0 { builder.with_offset(skip_rows) } else { builder };
         Self::narrowed(file, limits.record, narrow)
@@ -45,7 +45,7 @@ impl TypedFile {
 
     /// Only some of the columns, and if `rows` are given, only those, which are ascending.
     pub fn parquet_part(
-        file: File,
+        file: Blob,
         is_wanted: impl Fn(&str) -> bool,
         rows: Option<&[usize]>,
     ) -> Result<Self> {
@@ -63,13 +63,13 @@ impl TypedFile {
     }
 
     fn narrowed(
-        file: File,
+        file: Blob,
         max_row_bytes: usize,
         narrow: impl FnOnce(Builder) -> Builder,
     ) -> Result<Self> {
         let builder = contained(|| {
             Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(
-                file.try_clone()?,
+                file.clone(),
                 parquet_metadata(&file)?,
             ))
         })?;
@@ -99,13 +99,13 @@ impl TypedFile {
         Ok(Self { row_count: u64::try_from(rows).ok(), ..Self::new(batches, 0) })
     }
 
-    pub fn avro(file: File, skip_rows: usize, normalize: Normalize) -> Result<Self> {
+    pub fn avro(file: Blob, skip_rows: usize, normalize: Normalize) -> Result<Self> {
         let batches = Box::new(contained(|| super::avro::open(file))?);
         Ok(Self { normalize, ..Self::new(batches, skip_rows) })
     }
 
     /// Takes both the file form and the stream form.
-    pub fn arrow(mut file: File, skip_rows: usize) -> Result<Self> {
+    pub fn arrow(mut file: Blob, skip_rows: usize) -> Result<Self> {
         let mut magic = [0; 6];
         file.read_exact(&mut magic)?;
         file.rewind()?;
@@ -157,7 +157,7 @@ fn contained<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// INT96 is read as microseconds: as nanoseconds, the default, 9999-12-31 would wrap around. It
 /// always holds an instant.
-fn parquet_metadata(file: &File) -> Result<ArrowReaderMetadata> {
+fn parquet_metadata(file: &Blob) -> Result<ArrowReaderMetadata> {
     let metadata = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())?;
     let columns = metadata.parquet_schema().columns();
     if columns.iter().all(|column| column.physical_type() != Type::INT96) {
@@ -189,10 +189,10 @@ fn int96_as_micros(field: &Field, leaves: &mut dyn Iterator<Item = Type>) -> Fie
 }
 
 /// Arrow's reader allocates whatever lengths the footer declares, and a failed allocation aborts.
-fn check_footer(file: &mut File) -> Result<()> {
+fn check_footer(file: &mut Blob) -> Result<()> {
     let cut_short =
         || Error::Failed("its Arrow footer is missing or corrupt; it may be cut short".into());
-    let size = file.metadata()?.len();
+    let size = file.size();
     let mut tail = [0; 10];
     file.seek(SeekFrom::Start(size.checked_sub(10).ok_or_else(cut_short)?))?;
     file.read_exact(&mut tail)?;
@@ -209,7 +209,7 @@ fn check_footer(file: &mut File) -> Result<()> {
 }
 
 /// Fed as bytes arrive, so that a corrupt length allocates no more than the file holds.
-fn stream(file: File) -> impl Iterator<Item = Result<RecordBatch, ArrowError>> {
+fn stream(file: Blob) -> impl Iterator<Item = Result<RecordBatch, ArrowError>> {
     let (mut input, mut decoder) = (BufReader::with_capacity(1 << 20, file), StreamDecoder::new());
     let mut next = move || loop {
         let mut buffer = arrow::buffer::Buffer::from(input.fill_buf()?);

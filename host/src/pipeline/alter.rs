@@ -3,6 +3,7 @@
 use alluvium_values::{find_field, relaxed};
 use arrow::datatypes::{DataType, Field, Fields};
 
+use super::constraints::Constraints;
 use crate::change;
 use crate::config::Mode;
 use crate::error::{Error, Result};
@@ -126,7 +127,14 @@ fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
             "`table.partition_by` names `{unknown}`, which is not a column yet"
         )));
     }
-    let is_retyped = !judge(&stored, &columns, Rules::default()).breaks.is_empty();
+    let (retyped, constraints) =
+        (judge(&stored, &columns, Rules::default()).breaks, Constraints::of(table)?);
+    if let Some((path, name)) = retyped
+        .iter()
+        .find_map(|broken| Some((&broken.path, constraints.resting_on(&broken.path)?)))
+    {
+        return Err(table.refusal(format!("`{path}` cannot change its type, because {name} rests on it. Drop that first, with the engine that added it")));
+    }
     let is_repartitioned = table
         .schema_state()?
         .layout
@@ -134,7 +142,7 @@ fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
         .iter()
         .any(|broken| broken.path == "partition_by");
     let mut commit = schema_commit(columns, proposal);
-    if is_retyped || is_repartitioned {
+    if !retyped.is_empty() || is_repartitioned {
         table.rewrite(&mut commit)?;
         fault::step("rewritten");
     }

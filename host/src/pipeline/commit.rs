@@ -55,7 +55,7 @@ impl Pipeline<'_> {
             _ if changes.is_empty() => self.table.commit(commit, rejects)?,
             _ => {
                 let layout = Layout::of(self.run.dataset, &plan.keying.keys);
-                self.merge(commit, &layout, changes, &outbox, &mut tally)?
+                self.merge(stages, commit, &layout, changes, &outbox, &mut tally)?
             }
         };
         if outcome == Outcome::Committed {
@@ -81,6 +81,7 @@ impl Pipeline<'_> {
 
     fn merge(
         &mut self,
+        stages: &Stages,
         commit: Commit,
         layout: &Layout,
         changes: Vec<Changes>,
@@ -94,7 +95,8 @@ impl Pipeline<'_> {
         };
         let commit = Commit { operation: Operation::Merge, ..commit };
         self.table.commit_with(commit, Some((&mut self.rejects, outbox)), &mut |table, commit| {
-            let (mut edit, effects) = merge.edit(table, commit)?;
+            let (mut edit, effects) =
+                merge.edit(table, commit, &|rows| stages.constraints.check_merged(rows))?;
             edit.advances.extend(
                 logged.as_ref().map(|logged| self.changelog.stage(table, logged)).transpose()?,
             );

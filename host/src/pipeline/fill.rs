@@ -26,9 +26,13 @@ use crate::table::{Outbox, Writer};
 pub const CHUNK: Room = Room { records: 8192, bytes: 4 << 20 };
 const BACKLOG_INTERVAL: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(50);
+/// Between two looks at the table while the source is quiet.
+const LOOK_INTERVAL: Duration = Duration::from_secs(3);
 
 pub enum Filled {
     Batch(Box<Pending>),
+    /// While nothing came, the table was restored or its schema changed.
+    Stale,
     Outdated(SourceSchema),
     Unsettled(Box<Unsettled>),
     Broken(Box<Broken>),
@@ -80,6 +84,12 @@ impl Pipeline<'_> {
             let Some((_, job)) = jobs.pop_front() else {
                 if batch.is_closed {
                     return Ok(Filled::Batch(Box::new(batch)));
+                }
+                if batch.records_in == 0 && self.last_look.elapsed() >= LOOK_INTERVAL {
+                    self.last_look = Instant::now();
+                    if self.table.refresh_outdates_plans()? {
+                        return Ok(Filled::Stale);
+                    }
                 }
                 self.run.host.stop.sleep(IDLE_PAUSE);
                 continue;

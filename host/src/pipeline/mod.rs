@@ -5,9 +5,11 @@ mod admit;
 mod alter;
 mod annotate;
 pub mod backfill;
+pub mod catalog;
 mod chain;
 mod check;
 mod commit;
+mod constraints;
 mod deletes;
 mod fill;
 mod look_ahead;
@@ -16,6 +18,7 @@ mod report;
 mod rules;
 mod stages;
 mod stand_in;
+mod upkeep;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -45,7 +48,7 @@ pub struct Run<'a> {
     pub dataset: &'a Dataset,
     pub chain: Arc<Chain>,
     pub follow: bool,
-    pub observe: &'a dyn Fn(Event),
+    pub observe: &'a (dyn Fn(Event) + Sync),
 }
 
 struct Pipeline<'a> {
@@ -60,6 +63,7 @@ struct Pipeline<'a> {
     report: &'a mut Report,
     last_commit: Option<Instant>,
     last_backlog: Option<Instant>,
+    last_look: Instant,
     warned: HashSet<String>,
 }
 
@@ -69,11 +73,14 @@ pub fn run(run: &Run, source: &mut dyn Source) -> (Report, Result<()>) {
     let started = Instant::now();
     let mut report = Report::new(run.dataset, &run.chain);
     let result = Pipeline::open(run, source, &mut report).and_then(|mut pipeline| {
-        let result = pipeline.ingest_with_retries();
+        let result = upkeep::beside(run, || pipeline.ingest_with_retries())?;
         if let Err(Error::Stopped(reason)) = &result {
             pipeline.table.mark_stopped(reason)?;
         }
         pipeline.report.table_version = pipeline.table.version();
+        if !result.as_ref().is_err_and(Error::may_pass) {
+            upkeep::after(run, &pipeline.table, result.is_ok());
+        }
         result.and_then(|()| pipeline.verdict())
     });
     report.seconds = started.elapsed().as_secs_f64();
@@ -95,6 +102,7 @@ impl<'a> Pipeline<'a> {
                         (_, Then::GoOn) => self.stages()?,
                     }
                 }
+                Ok(Filled::Stale) => self.resume()?,
                 Ok(Filled::Outdated(wider)) => {
                     plan = self.start_again(&stages, wider)?;
                     continue;
@@ -130,6 +138,7 @@ impl<'a> Pipeline<'a> {
             report,
             last_commit: None,
             last_backlog: None,
+            last_look: Instant::now(),
             warned: HashSet::new(),
         })
     }

@@ -46,6 +46,10 @@ pub enum Event<'a> {
     PluginRefused,
     Retrying,
     Running,
+    Upkeep {
+        task: &'static str,
+        fails: bool,
+    },
 }
 
 #[derive(Default)]

@@ -1,5 +1,5 @@
-//! What each row must meet after the gate: `expect`, a partition that can be stored, and in a keyed
-//! table a key and an order.
+//! What each row must meet after the gate: `expect`, the table's constraints, a partition that can
+//! be stored, and in a keyed table a key and an order.
 
 use arrow::array::{Array, RecordBatch, new_null_array};
 use arrow::datatypes::Fields;
@@ -7,7 +7,7 @@ use arrow::datatypes::Fields;
 use super::stages::Stages;
 use crate::batch::Stage;
 use crate::change::Op;
-use crate::config::{Dataset, Expectation, Mode, Otherwise};
+use crate::config::{Dataset, Expectation, Mode, OnBreak, Otherwise};
 use crate::decode::Decoded;
 use crate::error::{Error, Result};
 use crate::record::Chunk;
@@ -61,7 +61,7 @@ impl Rules {
             &decoded.batch.rows,
             &case.stages.dataset.table.partition_by,
         );
-        if !is_keyed && self.expectations.is_empty() {
+        if !is_keyed && self.expectations.is_empty() && case.stages.constraints.is_empty() {
             return decoded.batch.reject(&Stage::Write, unstorable).map(|()| Ruling::default());
         }
         let (mut ruling, mut rejections) =
@@ -71,6 +71,9 @@ impl Rules {
             case.check_names(&rows)?;
             self.find_deletes(&rows, &mut ruling.ops, &mut rejections)?;
             self.expect(case, decoded, &rows, &mut ruling, &mut rejections)?;
+        }
+        if !ruling.ops.is_empty() {
+            case.check_constraints(decoded, &ruling.ops, &mut rejections)?;
         }
         let unstorable =
             unstorable.into_iter().filter(|&(row, _)| !is_keyed || ruling.ops[row].has_row());
@@ -123,12 +126,7 @@ impl Rules {
         ruling: &mut Ruling,
         rejections: &mut Rejections,
     ) -> Result<()> {
-        let position = |row| {
-            decoded
-                .batch
-                .record_of(row)
-                .map_or("a row".into(), |record| case.chunk.positions[record as usize].to_string())
-        };
+        let position = |row| case.position(decoded, row);
         for (Expectation { name, check, otherwise }, expression) in &self.expectations {
             let tested = expression.test(rows)?;
             let fails = |&row: &usize| {
@@ -171,6 +169,43 @@ impl Rules {
 }
 
 impl Case<'_> {
+    fn position(&self, decoded: &Decoded, row: usize) -> String {
+        decoded
+            .batch
+            .record_of(row)
+            .map_or("a row".into(), |record| self.chunk.positions[record as usize].to_string())
+    }
+
+    /// A row that keeps some of its stored values is checked once the merge has put it together.
+    fn check_constraints(
+        &self,
+        decoded: &Decoded,
+        ops: &[Op],
+        rejections: &mut Rejections,
+    ) -> Result<()> {
+        let (dataset, mut violations) =
+            (&self.stages.dataset, self.stages.constraints.violations(&decoded.batch.rows)?);
+        if violations.is_empty() {
+            return Ok(());
+        }
+        let unavailable = super::annotate::unavailable(self.stages, decoded);
+        let rejected: ahash::AHashSet<usize> = rejections.iter().map(|&(_, row, _)| row).collect();
+        violations.retain(|&(row, _)| {
+            !rejected.contains(&row)
+                && (!dataset.table.mode.is_keyed()
+                    || ops[row].has_row() && unavailable[row].is_empty())
+        });
+        if let (Some((row, why)), OnBreak::Block) = (violations.first(), dataset.schema.on_break) {
+            return Err(Error::Stopped(format!(
+                "at {}, {why}. Nothing of this batch was committed. Correct the record or repair it in the chain, \
+                 or set `schema.on_break: reject`; then run again",
+                self.position(decoded, *row)
+            )));
+        }
+        rejections.extend(violations.into_iter().map(|(row, why)| (Stage::Schema, row, why)));
+        Ok(())
+    }
+
     fn with_untyped(&self, rows: &RecordBatch) -> Result<RecordBatch> {
         let mut rows = rows.clone();
         for field in self

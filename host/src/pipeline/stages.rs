@@ -9,6 +9,7 @@ use arrow::datatypes::Fields;
 
 use super::admit::{self, Admission};
 use super::chain::Chain;
+use super::constraints::Constraints;
 use super::look_ahead::Unsettled;
 use super::report::{Counts, Tally};
 use super::rules::{Case, Ruling};
@@ -31,6 +32,7 @@ pub struct Stages {
     pub committed: Fields,
     pub state: SchemaState,
     pub layout_breaks: Vec<Break>,
+    pub constraints: Constraints,
     /// A row of the table, if a delete may need its values to get through a plugin.
     pub sample: Option<RecordBatch>,
 }
@@ -97,6 +99,7 @@ impl Stages {
             committed,
             state,
             layout_breaks,
+            constraints: Constraints::of(table)?,
             sample,
         })
     }
@@ -150,7 +153,10 @@ impl Stages {
             let mut keying =
                 Keying { keys: self.keys(chunk, &decoded, plan)?, ..plan.keying.clone() };
             let applied = deletes::apply_chain(self, chunk, &mut decoded, &mut keying, observe)
-                .and_then(|times| annotate::annotate(self, &mut decoded).map(|()| times));
+                .and_then(|times| annotate::annotate(self, &mut decoded).map(|()| times))
+                .and_then(|times| {
+                    self.constraints.generate(&mut decoded.batch.rows).map(|()| times)
+                });
             let (findings, times) = match applied {
                 Ok(times) => (admit::examine(self, chunk, plan, &decoded)?, times),
                 Err(error @ (Error::Plugin(_) | Error::Usage(_))) if !decoded.drifts.is_empty() => {

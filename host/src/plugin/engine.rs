@@ -11,6 +11,7 @@ use wasmtime::{Cache, CacheConfig};
 use super::contract;
 use crate::error::{Error, Result};
 use crate::host::Host;
+use crate::store::Stores;
 
 /// How often running plugins look at their deadline.
 pub const TICK: Duration = Duration::from_millis(20);
@@ -22,6 +23,7 @@ const GUEST_STACK_BYTES: usize = 2 << 20;
 pub struct Engine {
     pub(super) wasmtime: wasmtime::Engine,
     pub(super) runtime: tokio::runtime::Handle,
+    pub(super) stores: Stores,
     /// With its digest. Datasets and fixtures often use one plugin after another.
     last_compiled: Arc<Mutex<Option<(String, Component)>>>,
 }
@@ -43,6 +45,7 @@ impl Engine {
         Ok(Self {
             wasmtime: engine,
             runtime: host.runtime.handle().clone(),
+            stores: host.stores.clone(),
             last_compiled: Arc::default(),
         })
     }

@@ -85,12 +85,13 @@ impl Plugin {
     /// Compiles and configures the component, so that a mistake shows before any data is read.
     pub fn load(engine: &Engine, settings: &config::Plugin) -> Result<Self> {
         let refuse = |problem: &dyn std::fmt::Display| refusal(&settings.path, problem);
-        let (bytes, sha256) = read(&settings.path)?;
+        let (bytes, sha256) = read(engine, &settings.path)?;
         if let Some(pin) = settings.sha256.as_ref().filter(|pin| !pin.eq_ignore_ascii_case(&sha256))
         {
             return Err(refuse(&format!("its sha256 is {sha256}, but the config pins {pin}")));
         }
-        let granted = |(name, path): (&String, &std::path::PathBuf)| match std::fs::read(path) {
+        let granted = |(name, path): (&String, &std::path::PathBuf)| match engine.stores.read(path)
+        {
             Ok(content) => Ok((name.clone(), content)),
             Err(error) => {
                 Err(refuse(&format!("its file {} cannot be read: {error}", paths::shown(path))))
@@ -223,7 +224,7 @@ impl Plugin {
 }
 
 pub fn inspect(engine: &Engine, path: &Path) -> Result<Inspection> {
-    let (bytes, sha256) = read(path)?;
+    let (bytes, sha256) = read(engine, path)?;
     let component = engine.compile(&bytes, &sha256).map_err(|problem| refusal(path, &problem))?;
     let program =
         Program::link(engine, &component, file_name(path), Files::new(), config::Limits::default());
@@ -247,12 +248,13 @@ pub fn inspect(engine: &Engine, path: &Path) -> Result<Inspection> {
     })
 }
 
-fn read(path: &Path) -> Result<(Vec<u8>, String)> {
-    let bytes = std::fs::read(path).map_err(|error| {
-        refusal(
+fn read(engine: &Engine, path: &Path) -> Result<(Vec<u8>, String)> {
+    let bytes = engine.stores.read(path).map_err(|error| match paths::is_url(path) {
+        true => refusal(path, &error),
+        false => refusal(
             path,
             &format!("{error}. `alluvium plugin build` makes a .wasm file from a plugin's source"),
-        )
+        ),
     })?;
     let sha256 = digest(&bytes);
     Ok((bytes, sha256))
@@ -263,7 +265,7 @@ fn digest(bytes: &[u8]) -> String {
 }
 
 fn file_name(path: &Path) -> String {
-    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    Path::new(&paths::shown(path)).file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 fn refusal(path: &Path, problem: &dyn std::fmt::Display) -> Error {

@@ -1,6 +1,6 @@
 //! What the pipelines' events add up to. docs/monitoring.md lists the series.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
@@ -52,7 +52,10 @@ pub struct Metrics {
     lag_files: Family<Labels, Gauge>,
     lag_versions: Family<Labels, Gauge>,
     lag_seconds: Family<Labels, Gauge<f64, AtomicU64>>,
+    upkeep_failing: Family<Labels, Gauge>,
     states: Mutex<BTreeMap<String, State>>,
+    /// By dataset.
+    failing_tasks: Mutex<BTreeMap<String, BTreeSet<&'static str>>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -130,7 +133,13 @@ impl Metrics {
                 "lag_seconds",
                 "Age of the oldest Kafka record that is not in the table",
             ),
+            upkeep_failing: added(
+                &mut registry,
+                "upkeep_failing",
+                "1 if the last try of glue, compact, vacuum or clean failed",
+            ),
             states: Mutex::default(),
+            failing_tasks: Mutex::default(),
             registry,
         }
     }
@@ -180,6 +189,19 @@ impl Metrics {
                 self.retries.get_or_create(&labels).inc();
                 self.set_state(dataset, State::Retrying);
             }
+            &Event::Upkeep { task, fails } => {
+                self.upkeep_failing
+                    .get_or_create(&[labels, vec![("task", task.into())]].concat())
+                    .set(fails.into());
+                let mut failing = self.failing_tasks.lock();
+                let tasks = failing.entry(dataset.to_owned()).or_default();
+                if fails {
+                    tasks.insert(task)
+                } else {
+                    tasks.remove(task)
+                };
+                failing.retain(|_, tasks| !tasks.is_empty());
+            }
             Event::Running => self.set_state(dataset, State::Running),
         }
     }
@@ -210,17 +232,21 @@ impl Metrics {
 
     /// It has no error texts: they may quote data, and the route has no credentials.
     pub(super) fn health(&self) -> (bool, serde_json::Value) {
-        let states = self.states.lock();
+        let (states, failing_tasks) = (self.states.lock(), self.failing_tasks.lock());
         let is_healthy = states.values().all(|state| state.is_up());
         let is_retrying = states.values().any(|&state| state == State::Retrying);
         let status = if !is_healthy {
             "failing"
-        } else if is_retrying {
+        } else if is_retrying || !failing_tasks.is_empty() {
             "degraded"
         } else {
             "ok"
         };
-        (is_healthy, serde_json::json!({"status": status, "datasets": *states}))
+        let mut report = serde_json::json!({"status": status, "datasets": *states});
+        if !failing_tasks.is_empty() {
+            report["failing_tasks"] = serde_json::json!(*failing_tasks);
+        }
+        (is_healthy, report)
     }
 
     fn add(&self, dataset: &str, counts: &Counts) {

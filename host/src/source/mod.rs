@@ -133,7 +133,7 @@ pub fn open(host: &Host, dataset: &Dataset, reading: Reading) -> Result<Box<dyn 
         (Some(settings), ..) => Box::new(kafka::Kafka::connect(dataset, settings, reading)?),
         (_, Some(query), _) => Box::new(sql::Sql::new(host, dataset, query, reading)?),
         (.., Some(input)) => Box::new(delta::Delta::new(host, dataset, input, reading)?),
-        _ => Box::new(files::Files::new(dataset, reading)?),
+        _ => Box::new(files::Files::new(&host.stores, dataset, reading)?),
     })
 }
 

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::record::{Body, Chunk, Place, Position};
 use crate::sql::{self, Results};
+use crate::store::Stores;
 use crate::table::{Advance, Located, Table, TimeTravel};
 
 /// Its version is a digest of the query and of the data that it was last run on.
@@ -22,7 +23,7 @@ pub struct Sql {
     /// With all else that shapes the result.
     recipe: String,
     inputs: Vec<(Input, Table)>,
-    runtime: tokio::runtime::Handle,
+    stores: Stores,
     reading: Reading,
     /// Between two runs of the query under `--follow`.
     interval: Duration,
@@ -45,7 +46,7 @@ impl Sql {
         let plugins = dataset.plugins.iter().map(|plugin| {
             let files = std::iter::once(&plugin.path).chain(plugin.files.values());
             let digests: Vec<_> = files
-                .map(|path| std::fs::read(path).map(|bytes| super::digest(&bytes)).ok())
+                .map(|path| host.stores.read(path).map(|bytes| super::digest(&bytes)).ok())
                 .collect();
             serde_json::json!([digests, plugin.config, plugin.columns])
         });
@@ -64,7 +65,7 @@ impl Sql {
             query: query.to_owned(),
             recipe: recipe.to_string(),
             inputs: dataset.source.inputs.iter().map(open).collect::<Result<_>>()?,
-            runtime: host.runtime.handle().clone(),
+            stores: host.stores.clone(),
             reading,
             interval: dataset.batch.interval,
             next_look: Instant::now(),
@@ -101,7 +102,7 @@ impl Sql {
             }),
             None => Err(Error::Usage(format!("`source.sql` cannot read `{name}`"))),
         };
-        sql::query(&self.runtime, &self.query, locate)
+        sql::query(&self.stores, &self.query, locate)
     }
 }
 

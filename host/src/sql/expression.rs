@@ -14,6 +14,7 @@ use deltalake::datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use deltalake::datafusion::physical_expr::PhysicalExpr;
 use deltalake::datafusion::physical_expr::expressions::BinaryExpr;
 use deltalake::datafusion::sql::sqlparser::ast::{Expr, ExprWithAlias, visit_expressions};
+use deltalake::datafusion::sql::sqlparser::parser::ParserError;
 use deltalake::datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::{MAX_CORRECTIONS, correct_case};
@@ -38,11 +39,7 @@ pub struct Computed<T> {
 
 impl Expression {
     pub fn parse(setting: String, sql: &str) -> Result<Self> {
-        let parsed = super::parser(sql).and_then(|mut parser| {
-            let expression = parser.parse_expr()?;
-            parser.expect_token(&Token::EOF).map(|_| expression)
-        });
-        match parsed {
+        match parse(sql) {
             Ok(sql) => Ok(Self { setting, sql }),
             Err(error) => {
                 Err(Error::Usage(format!("`{setting}` is not an SQL expression: {error}")))
@@ -104,6 +101,12 @@ impl Expression {
             ))),
         }
     }
+}
+
+pub(super) fn parse(sql: &str) -> Result<Expr, ParserError> {
+    let mut parser = super::parser(sql)?;
+    let expression = parser.parse_expr()?;
+    parser.expect_token(&Token::EOF).map(|_| expression)
 }
 
 /// Planned anew for each chunk, so that `now()` is the time of that chunk.

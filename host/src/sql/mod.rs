@@ -3,6 +3,7 @@
 mod derive;
 mod expression;
 mod query;
+mod spark;
 
 use std::ops::ControlFlow;
 
@@ -14,8 +15,9 @@ use deltalake::datafusion::sql::sqlparser::keywords::Keyword;
 use deltalake::datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use deltalake::datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer, Word};
 pub use derive::Derive;
-pub use expression::Expression;
+pub use expression::{Computed, Expression};
 pub use query::{Results, query, tables_in};
+pub use spark::translate as from_spark;
 
 /// `user` is a common column, and here no function.
 fn parser(sql: &str) -> Result<Parser<'static>, ParserError> {

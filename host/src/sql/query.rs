@@ -11,6 +11,7 @@ use futures::StreamExt;
 
 use super::{MAX_CORRECTIONS, correct_case};
 use crate::error::{Error, Result};
+use crate::store::Stores;
 use crate::table::{Located, TimeTravel, provider};
 
 const TABLE_FUNCTIONS: [&str; 2] = ["generate_series", "range"];
@@ -27,7 +28,7 @@ pub fn tables_in(sql: &str) -> Result<Vec<String>> {
 
 /// `locate` gives the table and the version for a name in the query.
 pub fn query(
-    runtime: &tokio::runtime::Handle,
+    stores: &Stores,
     sql: &str,
     locate: impl Fn(&str) -> Result<(Located, TimeTravel)>,
 ) -> Result<Results> {
@@ -39,12 +40,13 @@ pub fn query(
         .map_err(|error| failed(error.into()))?
         .into_inner();
 
+    for name in tables_in(sql)? {
+        let (located, at) = locate(&name)?;
+        let table = provider(stores, &located, at, &context.state())?;
+        context.register_table(TableReference::bare(name), table).map_err(failed)?;
+    }
+    let runtime = &stores.runtime;
     let mut results = runtime.block_on(async {
-        for name in tables_in(sql)? {
-            let (located, at) = locate(&name)?;
-            let table = provider(&located, at, &context.state()).await?;
-            context.register_table(TableReference::bare(name), table).map_err(failed)?;
-        }
         let mut corrections = 0..MAX_CORRECTIONS;
         let plan = loop {
             match context.state().statement_to_plan(wrap(&statement)).await {
@@ -76,7 +78,13 @@ fn wrong(error: DataFusionError) -> Error {
 }
 
 fn failed(error: DataFusionError) -> Error {
-    Error::Failed(format!("the query failed: {}", error.message()))
+    let problem = format!("the query failed: {}", error.message());
+    let mut causes =
+        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    match causes.any(|cause| cause.is::<deltalake::ObjectStoreError>()) {
+        true => Error::Passing(problem),
+        false => Error::Failed(problem),
+    }
 }
 
 fn parse(sql: &str) -> Result<ast::Statement> {

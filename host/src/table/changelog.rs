@@ -15,8 +15,8 @@ use crate::error::Result;
 use crate::paths;
 use crate::schema::{Rules, StoredColumn, from_stored, judge, to_stored};
 
-const POINTER: &str = "alluvium.changelog";
-const FOLDER: &str = "changelog";
+pub(super) const POINTER: &str = "alluvium.changelog";
+pub(super) const FOLDER: &str = "changelog";
 
 /// Keeps the changelog open from one commit to the next.
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl Changelog {
         self.publish(main)?;
         let table = self.at(main, path)?;
         let columns = loop {
-            table.check_writable()?;
+            table.check_unconstrained()?;
             let verdict = judge(&table.columns(), rows.schema_ref().fields(), Rules::default());
             if verdict.breaks.is_empty() {
                 break verdict.accepted;
@@ -56,7 +56,14 @@ impl Changelog {
     pub fn stage(&mut self, main: &Table, written: &Written) -> Result<Advance> {
         self.publish(main)?;
         let from = main.position(POINTER)?;
-        Ok(Advance { id: POINTER.into(), from, to: main.write_numbered(FOLDER, from, written)? })
+        // The changelog is ahead of a main table that came back from a backup.
+        let id = format!("{POINTER}.{}", main.id().unwrap_or_default());
+        let published = self.0.as_ref().map_or(Ok(None), |table| table.position(&id))?;
+        Ok(Advance {
+            id: POINTER.into(),
+            from,
+            to: main.write_numbered(FOLDER, from.max(published), written)?,
+        })
     }
 
     /// Brings the changelog up to `main`'s head.
@@ -64,10 +71,10 @@ impl Changelog {
         let (Some(to), Some(table_id)) = (main.position(POINTER)?, main.id()) else {
             return Ok(());
         };
-        let (id, name) = (format!("{POINTER}.{table_id}"), format!("{FOLDER}/{to}.json"));
+        let (id, name) = (format!("{POINTER}.{table_id}"), list_name(to));
         // Once it is published, a list is deleted.
         while let Some(Written { path, columns, files }) = main.read_document(&name)? {
-            let table = self.at(main, &paths::resolved(&main.storage.path.join(path)))?;
+            let table = self.at(main, &paths::reached(&path, &main.storage.path))?;
             let from = table.position(&id)?;
             let columns = from_stored(&columns).map_err(|error| main.corrupt(&name, error))?;
             let commit = Commit {
@@ -95,4 +102,13 @@ impl Changelog {
 fn commit_to(table: &Table, columns: Fields) -> Commit {
     let info = serde_json::json!({"changelog_format": super::state::FORMAT});
     Commit { columns, partition_by: table.partition_by().to_vec(), info, ..Commit::default() }
+}
+
+pub(super) fn list_name(number: i64) -> String {
+    format!("{FOLDER}/{number}.json")
+}
+
+/// Whether a `txn` action with this id marks a changelog's commit.
+pub(super) fn is_published_by(id: &str) -> bool {
+    id.strip_prefix(POINTER).is_some_and(|rest| rest.starts_with('.'))
 }

@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::rejects::{self, Outbox, Rejects};
 use super::versions::{self, SchemaState};
-use super::{DataFile, Table, protocol};
+use super::{Advance, DataFile, Table, protocol, upkeep};
 use crate::error::Result;
 use crate::fault;
 
@@ -26,7 +26,7 @@ pub struct Commit {
     pub partition_by: Vec<String>,
     pub properties: BTreeMap<String, String>,
     pub adds: Vec<DataFile>,
-    /// Another process may commit the same files, so they stay even if this commit is overtaken.
+    /// The same files may be committed later, so they stay even if this commit is overtaken.
     pub keeps_files: bool,
     pub removes: Vec<Arc<DataFile>>,
     pub advances: Vec<Advance>,
@@ -46,9 +46,8 @@ pub struct Edit {
     pub advances: Vec<Advance>,
     /// Joins the commit's `info`.
     pub info: serde_json::Value,
-    /// What else was written for it, and what is of no use once it has landed.
+    /// What else was written for it.
     pub other_files: Vec<String>,
-    pub outdated: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -60,14 +59,10 @@ pub enum Operation {
     ChangeSchema,
     Merge,
     Replace,
-}
-
-/// Moves a position, provided that it is still where the source found it.
-#[derive(Clone, Debug)]
-pub struct Advance {
-    pub id: String,
-    pub from: Option<i64>,
-    pub to: i64,
+    /// Replaces files with others that have the same rows.
+    Optimize,
+    Vacuum,
+    Restore,
 }
 
 #[derive(Debug, PartialEq)]
@@ -84,6 +79,7 @@ struct Basis {
     version: Option<u64>,
     metadata: Option<Metadata>,
     state: Option<i64>,
+    fence: Option<i64>,
 }
 
 impl Table {
@@ -131,7 +127,8 @@ impl Table {
                 }
                 (_, Err(error)) => return Err(error),
             };
-            let removes_rows = !commit.removes.is_empty() || !edit.removes.is_empty();
+            let removes_rows = commit.operation != Operation::Optimize
+                && !(commit.removes.is_empty() && edit.removes.is_empty());
             if removes_rows && self.is_on("delta.appendOnly", &commit.properties) {
                 return Err(self.storage.refusal(
                     "the table is append-only (delta.appendOnly), so it cannot be rewritten",
@@ -145,19 +142,30 @@ impl Table {
             fault::step(if rejects.is_some() { "commit" } else { "other-commit" });
             if self.append_entry(&entry)? {
                 fault::step(if rejects.is_some() { "committed" } else { "other-committed" });
-                self.discard(&edit.outdated);
                 self.checkpoint_if_due();
                 return Ok(Outcome::Committed);
             }
             self.discard(
-                edit.adds.iter().chain(&edit.feed).map(|file| &file.path).chain(&edit.other_files),
+                edit.adds
+                    .iter()
+                    .filter(|_| !commit.keeps_files)
+                    .chain(&edit.feed)
+                    .map(|file| &file.path)
+                    .chain(&edit.other_files),
             );
             staged.map_or(Ok(()), |staged| self.delete_state(&rejects::outbox_name(staged.to)))?;
         }
     }
 
+    /// Catches up, and says whether a batch that was planned before can no longer be committed.
+    pub fn refresh_outdates_plans(&mut self) -> Result<bool> {
+        let basis = self.basis(Operation::Append)?;
+        self.refresh()?;
+        Ok(self.basis(Operation::Append)? != basis)
+    }
+
     /// Deletes files that no commit will name. One that stays is an orphan and does no harm.
-    fn discard<'a>(&self, urls: impl IntoIterator<Item = &'a String>) {
+    pub(super) fn discard<'a>(&self, urls: impl IntoIterator<Item = &'a String>) {
         for path in urls.into_iter().filter_map(|url| deltalake::Path::from_url_path(url).ok()) {
             if let Err(error) = self.storage.wait(self.storage.objects.delete(&path)) {
                 tracing::debug!("an uncommitted file stays: {error}");
@@ -170,6 +178,7 @@ impl Table {
             version: self.version().filter(|_| operation == Operation::Rewrite),
             metadata: self.head.as_ref().map(|head| head.metadata.clone()),
             state: self.position(versions::POINTER)?,
+            fence: self.position(upkeep::FENCE)?,
         })
     }
 
@@ -224,6 +233,9 @@ impl Table {
             Operation::Rewrite | Operation::Replace => ("WRITE", Some("Overwrite")),
             Operation::Merge => ("MERGE", None),
             Operation::ChangeSchema => ("UPDATE SCHEMA", None),
+            Operation::Optimize => ("OPTIMIZE", None),
+            Operation::Vacuum => ("VACUUM START", None),
+            Operation::Restore => ("RESTORE", None),
         };
         let mut ours = commit.info.clone();
         for (key, value) in edit.info.as_object().into_iter().flatten() {
@@ -250,7 +262,7 @@ impl Table {
             .iter()
             .chain(&edit.advances)
             .chain(staged)
-            .filter(|advance| advance.from != Some(advance.to));
+            .filter(|advance| advance.moves());
         let actions = std::iter::once(Action::CommitInfo(info))
             .chain(protocol.map(Action::Protocol))
             .chain(
@@ -260,7 +272,7 @@ impl Table {
             // Without `lastUpdated` a position never expires.
             .chain(advances.map(|advance| Action::Txn(Transaction::new(&advance.id, advance.to))));
         let removed = |file: &Arc<DataFile>| {
-            let mut action = file_action(file, true);
+            let mut action = file_action(file, commit.operation != Operation::Optimize);
             (action["deletionTimestamp"], action["extendedFileMetadata"]) =
                 (now.into(), true.into());
             json!({"remove": action})

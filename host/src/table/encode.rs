@@ -3,7 +3,7 @@
 use ahash::AHashSet;
 use alluvium_values::Conversion;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type, Schema, SchemaRef};
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
 use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::{Compression, Type, ZstdLevel};
@@ -85,13 +85,19 @@ fn encode_column(field: &FieldRef, parts: Vec<ArrayRef>) -> Result<(Vec<ArrowCol
     let schema = Schema::new([field.clone()]);
     let (mut properties, mut samples) = (properties()?, Vec::new());
     parts.iter().max_by_key(|part| part.len()).inspect(|longest| leaves_of(longest, &mut samples));
-    for (leaf, sample) in
-        ArrowSchemaConverter::new().convert(&schema)?.columns().iter().zip(samples)
-    {
+    let mut with_nan = vec![false; samples.len()];
+    for part in &parts {
+        let mut leaves = Vec::new();
+        leaves_of(part, &mut leaves);
+        with_nan.iter_mut().zip(leaves).for_each(|(found, leaf)| *found |= has_nan(leaf));
+    }
+    let leaves = ArrowSchemaConverter::new().convert(&schema)?;
+    for ((leaf, sample), has_nan) in leaves.columns().iter().zip(samples).zip(with_nan) {
         properties =
             properties.set_column_dictionary_enabled(leaf.path().clone(), repeats_itself(sample));
         // Parquet would compare every text twice more, and slowly. It gets our bounds below.
-        if sample.data_type() == &DataType::Utf8 {
+        // Its bounds for floats leave NaN out, and readers then skip the row.
+        if sample.data_type() == &DataType::Utf8 || has_nan {
             properties = properties
                 .set_column_statistics_enabled(leaf.path().clone(), EnabledStatistics::None);
         }
@@ -136,6 +142,18 @@ fn leaves_of<'a>(array: &'a ArrayRef, found: &mut Vec<&'a ArrayRef>) {
         }
         DataType::List(_) => leaves_of(array.as_list::<i32>().values(), found),
         _ => found.push(array),
+    }
+}
+
+fn has_nan(values: &ArrayRef) -> bool {
+    match values.data_type() {
+        DataType::Float32 => {
+            values.as_primitive::<Float32Type>().values().iter().any(|value| value.is_nan())
+        }
+        DataType::Float64 => {
+            values.as_primitive::<Float64Type>().values().iter().any(|value| value.is_nan())
+        }
+        _ => false,
     }
 }
 

@@ -31,9 +31,11 @@ pub struct DataFile {
     pub stats: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deletion_vector: Option<DeletionVector>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tags: Option<BTreeMap<String, Option<String>>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DeletionVector {
     storage_type: String,
@@ -61,6 +63,11 @@ struct Listed {
 }
 
 impl DataFile {
+    /// Two actions with the same stand for the same rows.
+    pub(super) fn identity(&self) -> (&str, Option<&DeletionVector>) {
+        (&self.path, self.deletion_vector.as_ref())
+    }
+
     /// Null if it has none.
     pub fn parsed_stats(&self) -> serde_json::Value {
         serde_json::from_str(self.stats.as_deref().unwrap_or_default()).unwrap_or_default()
@@ -83,7 +90,7 @@ impl DataFile {
 impl Table {
     /// The head's data files, oldest first.
     pub(super) fn files(&self) -> Result<Vec<StoredFile>> {
-        let Some(head) = self.head.as_ref().filter(|head| !head.columns.is_empty()) else {
+        let Some(head) = &self.head else {
             return Ok(Vec::new());
         };
         let mut known = head.files.lock();
@@ -130,6 +137,9 @@ impl Table {
 
 impl Storage {
     fn list(&self, snapshot: SnapshotRef) -> Result<Vec<Arc<DataFile>>> {
+        if snapshot.schema().fields().len() == 0 {
+            return Ok(Vec::new());
+        }
         self.with_engine(|engine| {
             let mut files = Vec::new();
             for found in snapshot.scan_builder().build()?.scan_metadata(engine)? {
@@ -141,8 +151,9 @@ impl Storage {
                         .into_iter()
                 {
                     let Listed { file, file_constant_values } = listed?;
-                    let partition_values = file_constant_values.and_then(|of| of.partition_values);
-                    files.push(Arc::new(DataFile { partition_values, ..file }));
+                    let DataFile { partition_values, tags, .. } =
+                        file_constant_values.unwrap_or_default();
+                    files.push(Arc::new(DataFile { partition_values, tags, ..file }));
                 }
             }
             Ok(files)
@@ -150,15 +161,24 @@ impl Storage {
     }
 
     pub(super) fn path_of(&self, file: &DataFile) -> Result<std::path::PathBuf> {
-        let root = url::Url::from_directory_path(&self.path).ok();
-        let path = root.and_then(|root| root.join(&file.path).ok()?.to_file_path().ok());
-        path.ok_or_else(|| self.refusal(format!("its data file {} is not a local one", file.path)))
+        let (root, url) = (self.log.root_url(), self.log.root_url().join(&file.path).ok());
+        // Whoever can write to a bucket must not make us read this machine's files.
+        let url = url.filter(|url| url.scheme() != "file" || root.scheme() == "file");
+        let path = url.and_then(|url| crate::store::path_at(&url));
+        path.ok_or_else(|| {
+            self.refusal(format!("its data file {} is not in a store that it may name", file.path))
+        })
     }
 }
 
 impl StoredFile {
     pub fn exists(&self) -> Result<bool> {
-        Ok(self.storage.path_of(&self.entry)?.try_exists()?)
+        let path = self.storage.path_of(&self.entry)?;
+        Ok(if crate::paths::is_url(&path) {
+            self.storage.stores.head(&path)?.is_some()
+        } else {
+            path.try_exists()?
+        })
     }
 
     /// The rows with these columns, a slice at a time.
@@ -178,11 +198,11 @@ impl StoredFile {
         let mut deleted = self.deleted_rows()?;
         let rows = rows.map(|rows| in_the_file(rows, &std::mem::take(&mut deleted)));
         let path = self.storage.path_of(&self.entry)?;
+        let file = self.storage.stores.open(&path, self.entry.size);
         let unreadable = move |error: Error| Error::storage(&path, error);
         let is_wanted = |name: &str| {
             find_field(columns, name).is_some() && self.entry.partition_value(name).is_none()
         };
-        let file = std::fs::File::open(self.storage.path_of(&self.entry)?).map_err(Error::from);
         let mut file = file
             .and_then(|file| TypedFile::parquet_part(file, is_wanted, rows.as_deref()))
             .map_err(&unreadable)?;
@@ -200,7 +220,7 @@ impl StoredFile {
         }))
     }
 
-    fn deleted_rows(&self) -> Result<Vec<usize>> {
+    pub(super) fn deleted_rows(&self) -> Result<Vec<usize>> {
         let Some(vector) = self.entry.deletion_vector.clone() else { return Ok(Vec::new()) };
         let DeletionVector { storage_type, path_or_inline_dv, offset, size_in_bytes, cardinality } =
             vector;

@@ -10,29 +10,31 @@ use std::sync::Arc;
 use arrow::datatypes::{Fields, Schema};
 use bytes::Bytes;
 use delta_kernel::engine::arrow_conversion::TryIntoArrow;
-use delta_kernel::object_store::ObjectStoreExt;
+use delta_kernel::object_store::{ObjectStoreExt, PutMode};
 use delta_kernel::{Snapshot, SnapshotRef};
 use deltalake::ObjectStoreError;
-use deltalake::kernel::transaction::TransactionError;
 use deltalake::kernel::{Metadata, Protocol, Transaction};
-use deltalake::logstore::{CommitOrBytes, commit_uri_from_version};
+use deltalake::logstore::commit_uri_from_version;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
+use super::positions::Positions;
 use super::{DataFile, Storage, Table};
 use crate::error::Result;
 
 /// delta-rs's default. Each checkpoint lists every data file, so more often costs more.
 const CHECKPOINT_INTERVAL: u64 = 100;
+/// S3 may turn down both of two puts that meet.
+const PUTS_OF_A_FREE_VERSION: u32 = 8;
 
 pub(super) struct Head {
     pub version: u64,
     pub metadata: Metadata,
     pub protocol: Protocol,
     pub columns: Fields,
-    /// The table as it was loaded, which answers for the positions that are not in `positions`.
-    loaded: SnapshotRef,
-    positions: Mutex<HashMap<String, Option<i64>>>,
+    /// Of its entry, if that was read or written and not just loaded.
+    entry_size: Option<u64>,
+    pub positions: Mutex<Positions>,
     /// By path.
     pub files: Mutex<Option<HashMap<String, Arc<DataFile>>>>,
 }
@@ -41,7 +43,7 @@ pub(super) struct Head {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Line {
-    txn: Option<Transaction>,
+    pub txn: Option<Transaction>,
     #[serde(rename = "metaData")]
     metadata: Option<Metadata>,
     protocol: Option<Protocol>,
@@ -59,9 +61,14 @@ impl Table {
     /// Catches up with other writers.
     pub fn refresh(&mut self) -> Result<()> {
         let storage = &self.storage;
-        // If our last entry was cleaned away, the lack of a next one proves nothing.
+        // If our last entry was cleaned away, the lack of a next one proves nothing. On a local
+        // disk, Spark can also overwrite an entry that was written a moment before its own.
         match &mut self.head {
-            Some(head) if storage.has_entry(head.version)? => {
+            Some(head)
+                if storage
+                    .entry_size(head.version)?
+                    .is_some_and(|size| head.entry_size.is_none_or(|known| known == size)) =>
+            {
                 while let Some(entry) =
                     storage.wait(storage.log.read_commit_entry(head.version + 1))?
                 {
@@ -79,17 +86,10 @@ impl Table {
         Ok(())
     }
 
-    /// The version of the `txn` action with this id.
-    pub fn position(&self, id: &str) -> Result<Option<i64>> {
-        let Some(head) = &self.head else { return Ok(None) };
-        let mut positions = head.positions.lock();
-        if let Some(&known) = positions.get(id) {
-            return Ok(known);
-        }
-        let found =
-            self.storage.with_engine(|engine| head.loaded.get_app_id_version(id, engine))?;
-        positions.insert(id.to_owned(), found);
-        Ok(found)
+    /// For reading only.
+    pub(super) fn at_version(&self, version: u64) -> Result<Self> {
+        let head = Some(Head::at(&self.storage, Some(version))?);
+        Ok(Self { storage: self.storage.clone(), workers: self.workers.clone(), head })
     }
 
     /// Writes the version after the head. False if another writer has taken it.
@@ -98,21 +98,9 @@ impl Table {
     /// lands only on top of the very version that its positions were checked against.
     pub(super) fn append_entry(&mut self, entry: &Bytes) -> Result<bool> {
         let (storage, version) = (&self.storage, self.next_version());
-        let write = storage.log.write_commit_entry(
-            version,
-            CommitOrBytes::LogBytes(entry.clone()),
-            uuid::Uuid::new_v4(),
-        );
-        if let Err(error) = storage.runtime.block_on(write) {
-            // The write may have landed though its answer did not.
-            match storage.wait(storage.log.read_commit_entry(version))? {
-                Some(found) if found == entry => {}
-                Some(_) => return Ok(false),
-                None if matches!(error, TransactionError::VersionAlreadyExists(_)) => {
-                    return Ok(false);
-                }
-                None => return Err(storage.error(error)),
-            }
+        self.check_conditional_put()?;
+        if !storage.put_entry(version, entry)? {
+            return Ok(false);
         }
         match &mut self.head {
             Some(head) => head.advance(entry).map_err(|error| storage.error(error))?,
@@ -125,12 +113,14 @@ impl Table {
         self.version().map_or(0, |version| version + 1)
     }
 
+    pub fn may_have_checkpoint(&self) -> bool {
+        self.head.as_ref().is_some_and(|head| head.version >= head.checkpoint_interval())
+    }
+
     /// A checkpoint only speeds up readers, so failing to write one is no reason to stop.
     pub(super) fn checkpoint_if_due(&mut self) {
         let Some(head) = &mut self.head else { return };
-        let setting = head.metadata.configuration().get("delta.checkpointInterval");
-        let interval = setting.and_then(|text| text.parse().ok()).unwrap_or(CHECKPOINT_INTERVAL);
-        if head.version == 0 || !head.version.is_multiple_of(interval) {
+        if head.version == 0 || !head.version.is_multiple_of(head.checkpoint_interval()) {
             return;
         }
         crate::fault::step("checkpoint");
@@ -138,16 +128,18 @@ impl Table {
             let snapshot = self.storage.snapshot(Some(head.version))?;
             self.storage.with_engine(|engine| snapshot.checkpoint(engine, None))
         });
-        match written {
-            Ok((_, snapshot)) => head.loaded = snapshot,
-            Err(error) => {
-                tracing::warn!("no checkpoint was written for version {}: {error}", head.version)
-            }
+        if let Err(error) = written {
+            tracing::warn!("no checkpoint was written for version {}: {error}", head.version)
         }
     }
 }
 
 impl Head {
+    fn checkpoint_interval(&self) -> u64 {
+        let setting = self.metadata.configuration().get("delta.checkpointInterval");
+        setting.and_then(|text| text.parse().ok()).unwrap_or(CHECKPOINT_INTERVAL)
+    }
+
     fn load(storage: &Storage) -> Result<Option<Self>> {
         let exists = storage.wait(storage.log.is_delta_table_location())?;
         exists.then(|| Self::at(storage, None)).transpose()
@@ -161,8 +153,8 @@ impl Head {
             columns: columns_of(&metadata).map_err(|error| storage.error(error))?,
             metadata,
             protocol: loaded.table_configuration().protocol().clone(),
-            loaded,
-            positions: Mutex::default(),
+            entry_size: None,
+            positions: Mutex::new(Positions::of(loaded)),
             files: Mutex::default(),
         })
     }
@@ -175,7 +167,9 @@ impl Head {
                 remove.inspect(|file| _ = files.remove(&file.path));
                 added.extend(add.map(|file| (file.path.clone(), Arc::new(file))));
             }
-            self.positions.get_mut().extend(txn.map(|txn| (txn.app_id, Some(txn.version))));
+            if let Some(txn) = txn {
+                self.positions.get_mut().set(txn.app_id, txn.version);
+            }
             if let Some(metadata) = metadata {
                 (self.columns, self.metadata) = (columns_of(&metadata)?, metadata);
             }
@@ -185,7 +179,7 @@ impl Head {
         }
         // Last, because a new deletion vector removes and adds one path, in either order.
         self.files.get_mut().iter_mut().for_each(|files| files.extend(added.drain(..)));
-        self.version += 1;
+        (self.version, self.entry_size) = (self.version + 1, Some(entry.len() as u64));
         Ok(())
     }
 }
@@ -196,10 +190,36 @@ fn columns_of(metadata: &Metadata) -> delta_kernel::DeltaResult<Fields> {
 }
 
 impl Storage {
-    fn has_entry(&self, version: u64) -> Result<bool> {
-        match self.runtime.block_on(self.objects.head(&commit_uri_from_version(Some(version)))) {
-            Ok(_) => Ok(true),
-            Err(ObjectStoreError::NotFound { .. }) => Ok(false),
+    /// False if another entry has that version.
+    fn put_entry(&self, version: u64, entry: &Bytes) -> Result<bool> {
+        let (key, mut puts) = (commit_uri_from_version(Some(version)), 1);
+        loop {
+            let put = self.objects.put_opts(&key, entry.clone().into(), PutMode::Create.into());
+            let Err(error) = self.stores.runtime.block_on(put) else { return Ok(true) };
+            // The write may have landed though its answer did not.
+            match (self.wait(self.log.read_commit_entry(version))?, &error) {
+                // On a disk it has then not been synced.
+                (Some(found), _) if found == entry && !crate::paths::is_url(&self.path) => {
+                    return Err(self.error(error));
+                }
+                (Some(found), _) => return Ok(found == entry),
+                (None, ObjectStoreError::AlreadyExists { .. }) if puts < PUTS_OF_A_FREE_VERSION => {
+                    puts += 1
+                }
+                (None, _) => return Err(self.error(error)),
+            }
+            std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..10 << puts)));
+        }
+    }
+
+    fn entry_size(&self, version: u64) -> Result<Option<u64>> {
+        match self
+            .stores
+            .runtime
+            .block_on(self.objects.head(&commit_uri_from_version(Some(version))))
+        {
+            Ok(found) => Ok(Some(found.size)),
+            Err(ObjectStoreError::NotFound { .. }) => Ok(None),
             Err(error) => Err(self.error(error)),
         }
     }
@@ -217,7 +237,7 @@ impl Storage {
         &self,
         work: impl FnOnce(&dyn delta_kernel::Engine) -> delta_kernel::DeltaResult<T>,
     ) -> Result<T> {
-        let _inside = self.runtime.enter();
+        let _inside = self.stores.runtime.enter();
         work(self.log.engine(None).as_ref()).map_err(|error| self.error(error))
     }
 }

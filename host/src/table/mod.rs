@@ -3,12 +3,15 @@
 
 mod changelog;
 mod commit;
+mod constraints;
 mod encode;
 mod feed;
 mod files;
+mod history;
 mod log;
 mod merge;
 mod partition;
+mod positions;
 mod protocol;
 mod rejects;
 mod replace;
@@ -16,6 +19,7 @@ mod rewrite;
 mod scan;
 mod state;
 mod stats;
+mod upkeep;
 mod upload;
 mod versions;
 mod writer;
@@ -25,23 +29,37 @@ use std::sync::Arc;
 
 use arrow::datatypes::Fields;
 pub use changelog::Changelog;
-pub use commit::{Advance, Commit, Edit, Operation, Outcome};
-use deltalake::logstore::LogStoreRef;
-use deltalake::{DeltaTableBuilder, ObjectStore};
+pub use commit::{Commit, Edit, Operation, Outcome};
+use delta_kernel::object_store::prefix::PrefixStore;
+use deltalake::ObjectStore;
+use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
 pub use feed::{Brought, Part};
 pub use files::{DataFile, StoredFile};
+pub use history::{Past, TimeTravel};
 pub use merge::{Effects, Merge};
 pub use partition::{Partition, split, unstorable_partition_values};
+pub use positions::Advance;
 pub use protocol::check_properties;
 pub use rejects::{Outbox, Reject, Rejects, StoredReject};
-pub use scan::{Located, TimeTravel, provider};
+pub use scan::{Located, provider};
+pub use upkeep::{SAFE_RETENTION, Sweep, TARGET_BYTES};
 pub use versions::{Altered, SchemaState, Status, Version};
 pub use writer::Writer;
 
 use crate::error::{Error, Result};
 use crate::host::{Host, Workers};
+use crate::store::{self, Stores};
 
 type Properties = std::collections::BTreeMap<String, String>;
+
+/// A folder of numbered documents, and the `txn` action that points at the newest.
+pub struct Series {
+    pub folder: &'static str,
+    pub pointer: &'static str,
+}
+
+/// Which files were read. No dataset name is in it, so renaming one does not read its files again.
+pub const MANIFESTS: Series = Series { folder: "files", pointer: "alluvium.files" };
 
 /// A table as it was at the last [`Table::refresh`] or commit. It may not exist yet.
 pub struct Table {
@@ -56,26 +74,32 @@ struct Storage {
     path: PathBuf,
     log: LogStoreRef,
     objects: Arc<dyn ObjectStore>,
-    runtime: tokio::runtime::Handle,
+    stores: Stores,
 }
 
 impl Table {
     /// Creates nothing: the first commit does.
     pub fn open(host: &Host, path: &Path) -> Result<Self> {
-        Self::at(path, host.runtime.handle().clone(), host.workers.clone())
+        Self::at(&host.stores, &host.workers, path)
     }
 
     fn open_other(&self, path: &Path) -> Result<Self> {
-        Self::at(path, self.storage.runtime.clone(), self.workers.clone())
+        Self::at(&self.storage.stores, &self.workers, path)
     }
 
-    fn at(path: &Path, runtime: tokio::runtime::Handle, workers: Workers) -> Result<Self> {
-        let log = builder(path)?.build_storage().map_err(|error| Error::storage(path, error))?;
-        let storage =
-            Storage { path: path.to_owned(), objects: log.object_store(None), log, runtime };
-        let mut table = Self { storage, workers, head: None };
+    fn at(stores: &Stores, workers: &Workers, path: &Path) -> Result<Self> {
+        let mut table =
+            Self { storage: Storage::at(stores, path)?, workers: workers.clone(), head: None };
         table.refresh()?;
         Ok(table)
+    }
+
+    pub fn check_exists(&self) -> Result<()> {
+        self.version().map(drop).ok_or_else(|| self.storage.absence())
+    }
+
+    pub fn refusal(&self, problem: impl std::fmt::Display) -> Error {
+        self.storage.refusal(problem)
     }
 
     pub fn version(&self) -> Option<u64> {
@@ -113,11 +137,27 @@ impl Table {
 }
 
 impl Storage {
+    fn at(stores: &Stores, path: &Path) -> Result<Self> {
+        let store::Located { store, key } = stores.locate(path)?;
+        let url = store::folder_url(path)
+            .ok_or_else(|| Error::Usage(format!("{} is no place for a table", path.display())))?;
+        let objects: Arc<dyn ObjectStore> = Arc::new(PrefixStore::new(store.clone(), key));
+        let log = default_logstore(objects.clone(), store, &url, &StorageConfig::default());
+        Ok(Self { path: path.to_owned(), log, objects, stores: stores.clone() })
+    }
+
+    fn absence(&self) -> Error {
+        Error::Failed(format!(
+            "there is no table at {}. `alluvium run` creates it",
+            crate::paths::shown(&self.path)
+        ))
+    }
+
     fn wait<T, E>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T>
     where
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        self.runtime.block_on(work).map_err(|error| self.error(error))
+        self.stores.runtime.block_on(work).map_err(|error| self.error(error))
     }
 
     fn error(&self, cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
@@ -127,10 +167,4 @@ impl Storage {
     fn refusal(&self, problem: impl std::fmt::Display) -> Error {
         Error::Failed(format!("{}: {problem}", crate::paths::shown(&self.path)))
     }
-}
-
-fn builder(path: &Path) -> Result<DeltaTableBuilder> {
-    let url = url::Url::from_directory_path(path)
-        .map_err(|()| Error::storage(path, "the path is not absolute"))?;
-    DeltaTableBuilder::from_url(url).map_err(|error| Error::storage(path, error))
 }

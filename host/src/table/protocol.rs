@@ -11,8 +11,8 @@ use super::Table;
 use crate::error::Result;
 use crate::schema::paths_of;
 
-/// Features that ask nothing of a writer that only adds whole files, or that are checked below by
-/// whether the table uses them.
+/// Features that we honour, that ask nothing of a writer of whole files, or that are checked below
+/// by whether the table uses them.
 const HONOURED_FEATURES: [&str; 13] = [
     "appendOnly",
     "invariants",
@@ -127,16 +127,11 @@ impl Table {
                 "delta.setTransactionRetentionDuration" => {
                     return refuse(&format!("{key} (it would expire the source positions)"));
                 }
-                _ if key.starts_with("delta.constraints.") => {
-                    return refuse("the feature checkConstraints");
-                }
                 _ => {}
             }
         }
         for (path, field) in paths_of(&head.columns) {
             for (key, feature) in [
-                ("delta.invariants", "invariants"),
-                ("delta.generationExpression", "generatedColumns"),
                 ("delta.identity.start", "identityColumns"),
                 ("delta.typeChanges", "typeWidening"),
                 ("__CHAR_VARCHAR_TYPE_STRING", "char or varchar"),

@@ -3,21 +3,16 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use chrono::{DateTime, Utc};
-use delta_kernel::object_store::ObjectStoreExt;
+use arrow::datatypes::Schema;
+use deltalake::DeltaTable;
 use deltalake::datafusion::catalog::TableProvider;
 use deltalake::datafusion::datasource::empty::EmptyTable;
 use deltalake::datafusion::execution::SessionState;
 
+use super::{Storage, TimeTravel};
 use crate::error::{Error, Result};
 use crate::paths;
-
-#[derive(Clone, Copy, Debug)]
-pub enum TimeTravel {
-    Latest,
-    Version(u64),
-    AsOf(DateTime<Utc>),
-}
+use crate::store::Stores;
 
 pub enum Located {
     Table(PathBuf),
@@ -25,61 +20,33 @@ pub enum Located {
     Rejects(PathBuf),
 }
 
-pub async fn provider(
+pub fn provider(
+    stores: &Stores,
     located: &Located,
     at: TimeTravel,
     session: &SessionState,
 ) -> Result<Arc<dyn TableProvider>> {
     let (Located::Table(path) | Located::Rejects(path)) = located;
-    let failed = |error: deltalake::DeltaTableError| Error::storage(path, error);
-    let name = paths::shown(path);
-    let mut table = super::builder(path)?.build().map_err(failed)?;
-    if !table.verify_deltatable_existence().await.map_err(failed)? {
-        if matches!(located, Located::Rejects(_)) {
-            return Ok(Arc::new(EmptyTable::new(Arc::new(arrow::datatypes::Schema::new(
-                super::rejects::columns(),
-            )))));
-        }
-        return Err(Error::Failed(format!(
-            "there is no table at {name}. `alluvium run` creates it"
-        )));
+    let (storage, name) = (Storage::at(stores, path)?, paths::shown(path));
+    if !storage.wait(storage.log.is_delta_table_location())? {
+        return match located {
+            Located::Rejects(_) => {
+                Ok(Arc::new(EmptyTable::new(Arc::new(Schema::new(super::rejects::columns())))))
+            }
+            Located::Table(_) => Err(storage.absence()),
+        };
     }
-    let head = deltalake::kernel::Snapshot::try_new(table.log_store().as_ref(), None)
-        .await
-        .map_err(failed)?;
-    if head.schema().fields().len() == 0 {
+    let version = storage.version_for(at)?;
+    if storage.snapshot(version)?.schema().fields().len() == 0 {
         return Err(Error::Failed(format!(
             "{name} has no columns yet: no record has reached it. See `alluvium status`"
         )));
     }
-    match at {
-        TimeTravel::Latest => table.load().await.map_err(failed)?,
-        TimeTravel::Version(version) if version > head.version() => {
-            return Err(Error::Usage(format!(
-                "{name} has no version {version}; its newest version is {}",
-                head.version()
-            )));
-        }
-        TimeTravel::Version(version) => table.load_version(version).await.map_err(failed)?,
-        TimeTravel::AsOf(time) => {
-            table.load_with_datetime(time).await.map_err(failed)?;
-            // For a time before the table, deltalake gives its first version.
-            let entry = deltalake::logstore::commit_uri_from_version(table.version());
-            let written = table
-                .object_store()
-                .head(&entry)
-                .await
-                .map_err(|error| Error::storage(path, error))?
-                .last_modified;
-            if written.timestamp_millis() > time.timestamp_millis() {
-                return Err(Error::Usage(format!("{name} has no version from before {written}")));
-            }
-        }
+    let mut table = DeltaTable::new(storage.log.clone());
+    match version {
+        Some(version) => storage.wait(table.load_version(version))?,
+        None => storage.wait(table.load())?,
     }
-    table.update_datafusion_session(session).map_err(failed)?;
-    table
-        .table_provider()
-        .with_session(Arc::new(session.clone()))
-        .await
-        .map_err(|error| Error::storage(path, error))
+    table.update_datafusion_session(session).map_err(|error| storage.error(error))?;
+    storage.wait(table.table_provider().with_session(Arc::new(session.clone())).into_future())
 }

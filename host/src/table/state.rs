@@ -4,7 +4,7 @@
 //! that commit points at it. One that no commit points at was left by a crash or a lost race.
 
 use bytes::Bytes;
-use delta_kernel::object_store::{ObjectStoreExt, PutMode};
+use delta_kernel::object_store::{ObjectMeta, ObjectStoreExt, PutMode};
 use deltalake::{ObjectStoreError, Path};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -50,6 +50,31 @@ impl Table {
         })
     }
 
+    /// A document that is overwritten, and that no data depends on.
+    pub fn write_note(&self, name: &str, content: &impl Serialize) -> Result<()> {
+        self.put_state(name, self.encode(content)?, PutMode::Overwrite).map(drop)
+    }
+
+    /// Some stores that speak S3 take a put-if-absent for a plain put. There, one writer's commit
+    /// could replace another's.
+    pub(super) fn check_conditional_put(&self) -> Result<()> {
+        static PROVEN: parking_lot::Mutex<Vec<String>> = parking_lot::Mutex::new(Vec::new());
+        let bucket =
+            crate::paths::split_url(&self.storage.path).map(|(bucket, _)| bucket.to_owned());
+        let Some(bucket) = bucket.filter(|bucket| !PROVEN.lock().contains(bucket)) else {
+            return Ok(());
+        };
+        let put = || self.put_state("probe.json", self.encode(&())?, PutMode::Create);
+        if put()? && put()? {
+            return Err(self.storage.refusal(
+                "its store ignores conditional puts, so one commit could overwrite another. Nothing was \
+                 committed. Upgrade the store, or use one that honours `If-None-Match`",
+            ));
+        }
+        PROVEN.lock().push(bucket);
+        Ok(())
+    }
+
     pub(super) fn create_numbered(
         &self,
         after: Option<i64>,
@@ -70,7 +95,7 @@ impl Table {
         Ok(json.map_err(|error| self.storage.error(error))?.into())
     }
 
-    pub(super) fn read_document<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+    pub fn read_document<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         let Some(bytes) = self.get_state(name)? else { return Ok(None) };
         let document: Document<&RawValue> =
             serde_json::from_slice(&bytes).map_err(|error| self.corrupt(name, error))?;
@@ -97,7 +122,7 @@ impl Table {
 
     /// False if the mode is create-only and the name is taken.
     pub(super) fn put_state(&self, name: &str, bytes: Bytes, mode: PutMode) -> Result<bool> {
-        match self.storage.runtime.block_on(self.storage.objects.put_opts(
+        match self.storage.stores.runtime.block_on(self.storage.objects.put_opts(
             &path(name),
             bytes.into(),
             mode.into(),
@@ -110,20 +135,27 @@ impl Table {
 
     pub(super) fn get_state(&self, name: &str) -> Result<Option<Bytes>> {
         let read = async { self.storage.objects.get(&path(name)).await?.bytes().await };
-        self.unless_missing(self.storage.runtime.block_on(read))
+        self.unless_missing(self.storage.stores.runtime.block_on(read))
     }
 
     pub(super) fn delete_state(&self, name: &str) -> Result<()> {
-        self.unless_missing(self.storage.runtime.block_on(self.storage.objects.delete(&path(name))))
-            .map(drop)
+        self.unless_missing(
+            self.storage.stores.runtime.block_on(self.storage.objects.delete(&path(name))),
+        )
+        .map(drop)
+    }
+
+    pub(super) fn state_files(&self, folder: &str) -> Result<Vec<ObjectMeta>> {
+        Ok(self
+            .storage
+            .wait(self.storage.objects.list_with_delimiter(Some(&path(folder))))?
+            .objects)
     }
 
     /// The numbers of the documents in a folder.
     pub(super) fn list_state(&self, folder: &str) -> Result<Vec<u32>> {
-        let listing =
-            self.storage.wait(self.storage.objects.list_with_delimiter(Some(&path(folder))))?;
-        Ok(listing
-            .objects
+        Ok(self
+            .state_files(folder)?
             .iter()
             .filter_map(|o| o.location.filename()?.strip_suffix(".json")?.parse().ok())
             .collect())

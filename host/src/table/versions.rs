@@ -147,11 +147,11 @@ impl Table {
 
     pub fn mark_proposal(&self, version: u32, status: Status) -> Result<()> {
         let open = OpenProposal { version, status, against: to_stored(&self.columns()) };
-        self.put_state(OPEN_PROPOSAL, self.encode(&open)?, PutMode::Overwrite).map(drop)
+        self.write_note(OPEN_PROPOSAL, &open)
     }
 
     pub fn mark_stopped(&self, reason: &str) -> Result<()> {
-        self.put_state(STOPPED, self.encode(&reason)?, PutMode::Overwrite).map(drop)
+        self.write_note(STOPPED, &reason)
     }
 
     pub fn blocked_reason(&self) -> Result<Option<String>> {

@@ -13,7 +13,7 @@ use parquet::file::writer::SerializedFileWriter;
 use super::encode::{RowGroup, parquet_writer};
 use super::partition::{self, Partition, Rows, Values};
 use super::stats::Stats;
-use super::upload::Upload;
+use super::upload::{Landing, Upload};
 use super::{DataFile, Storage, Table};
 use crate::error::{Error, Result};
 use crate::host::{Job, Workers};
@@ -26,7 +26,9 @@ const WAITING_BYTES: usize = 128 << 20;
 /// Encoded bytes that wait to be written: of one file, and over all partitions.
 const PART_BYTES: usize = 5 << 20;
 const BUFFERED_BYTES: usize = 64 << 20;
-const FILE_BYTES: usize = 128 << 20;
+pub(super) const FILE_BYTES: usize = 128 << 20;
+/// Files that are being synced or sent while the next are made.
+const LANDINGS: usize = 16;
 /// Delta's default for `delta.dataSkippingNumIndexedCols`.
 const INDEXED_COLUMNS: usize = 32;
 
@@ -34,6 +36,7 @@ pub struct Writer {
     storage: Storage,
     workers: Workers,
     folder: &'static str,
+    file_bytes: usize,
     indexed_columns: usize,
     partition_by: Vec<String>,
     columns: Fields,
@@ -47,6 +50,7 @@ pub struct Writer {
     files: IndexMap<Values, OpenFile>,
     buffered_bytes: usize,
     written: Vec<(Values, DataFile)>,
+    landings: VecDeque<Landing>,
 }
 
 #[derive(Default)]
@@ -86,6 +90,8 @@ impl Table {
             storage: self.storage.clone(),
             workers: self.workers.clone(),
             folder: "",
+            file_bytes: FILE_BYTES,
+            landings: VecDeque::new(),
             indexed_columns,
             partition_by: partition_by.to_vec(),
             columns: Fields::empty(),
@@ -107,6 +113,11 @@ impl Writer {
     /// For files that are not the table's data. The folder ends with a slash.
     pub(super) fn under(self, folder: &'static str) -> Self {
         Self { folder, ..self }
+    }
+
+    /// A file ends with the row group that takes it past this size.
+    pub(super) fn cut_at(self, file_bytes: usize) -> Self {
+        Self { file_bytes, ..self }
     }
 
     pub(super) fn write_rows(&mut self, rows: &RecordBatch) -> Result<()> {
@@ -177,6 +188,7 @@ impl Writer {
         while let Some(last) = self.files.len().checked_sub(1) {
             self.put(last)?;
         }
+        self.landings.drain(..).try_for_each(|landing| self.storage.wait_for(landing))?;
         let with_values = |(values, add): (Values, DataFile)| DataFile {
             partition_values: Some(names.iter().cloned().zip(values).collect()),
             ..add
@@ -281,7 +293,7 @@ impl Writer {
         }
         self.buffered_bytes = self.buffered_bytes - file.buffered + buffer.len();
         file.buffered = buffer.len();
-        if file.parquet.bytes_written() > FILE_BYTES {
+        if file.parquet.bytes_written() > self.file_bytes {
             self.put(index)?;
         } else if self.buffered_bytes > BUFFERED_BYTES {
             let largest = self.files.values().enumerate().max_by_key(|(_, file)| file.buffered);
@@ -293,7 +305,10 @@ impl Writer {
     fn put(&mut self, index: usize) -> Result<()> {
         let Some((values, file)) = self.files.swap_remove_index(index) else { return Ok(()) };
         self.buffered_bytes -= file.buffered;
-        let size = file.upload.finish(&file.parquet.into_inner()?)?;
+        let (size, landing) = file.upload.finish(file.parquet.into_inner()?)?;
+        self.landings.push_back(landing);
+        let surplus = self.landings.len().saturating_sub(LANDINGS);
+        self.landings.drain(..surplus).try_for_each(|landing| self.storage.wait_for(landing))?;
         // Those who follow the table read its files in the order of these times.
         let earliest = self.written.last().map_or(0, |(_, last)| last.modification_time + 1);
         let add = DataFile {

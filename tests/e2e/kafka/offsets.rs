@@ -229,3 +229,20 @@ fn a_list_reads_each_topic_and_a_wrong_name_is_an_error() {
     project.ingest();
     assert_ids(&project, 0..8);
 }
+
+#[test]
+#[ignore = "needs Kafka: make test-all"]
+fn a_rewind_takes_back_each_partition_under_a_running_service() {
+    let topic = shared().topic(3, &[]);
+    let project = topic.project(&["batch: { interval: 10ms }"]);
+    // The third partition has no record yet.
+    topic.number(0..2);
+    project.ingest();
+    topic.number(2..9);
+    let service = project.start(&["run", "--follow"]);
+    wait_for_read(&project, 9);
+    project.run(&["table", "restore", "t", "--version", "0", "--rewind"]).exits(0);
+    wait_for_read(&project, 16);
+    service.stop().exits(0);
+    assert_ids(&project, 0..9);
+}

@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use globset::{GlobBuilder, GlobMatcher};
-use walkdir::{DirEntry, WalkDir};
+use walkdir::WalkDir;
 
 use crate::config::Dataset;
 use crate::error::{Error, Result};
 use crate::paths;
+use crate::store::{Blob, Faults, Stores};
 
 const HIDDEN_PREFIXES: [&str; 3] = [".", "_", "~$"];
 const TEMPORARY_SUFFIXES: [&str; 11] = [
@@ -27,24 +28,38 @@ const TEMPORARY_SUFFIXES: [&str; 11] = [
     "~",
 ];
 
+const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
+pub const IS_A_TABLE: &str =
+    "it is a Delta table, and its files are not its rows. Leave it out with a glob";
+
 pub struct Listing {
     /// The part of the setting that has no wildcard.
-    root: PathBuf,
+    pub(super) root: PathBuf,
     /// The rest, level by level up to the first `**`.
     levels: Vec<GlobMatcher>,
     /// The rest as a whole, if it has a `**`.
     deep: Option<GlobMatcher>,
-    table: PathBuf,
-    rejects: PathBuf,
+    /// The dataset's tables.
+    outputs: Vec<PathBuf>,
+    /// Where keys start: the table, or the config's folder for local files and a table in a store.
+    pub(super) anchor: PathBuf,
     base: PathBuf,
+    pattern: PathBuf,
+    pub(super) stores: Stores,
+    pub faults: Faults,
 }
+
+/// The files in no order, and what could not be listed, with the reason.
+pub type Scan = (Vec<Found>, Vec<(String, String)>);
 
 #[derive(Clone)]
 pub struct Found {
     pub path: PathBuf,
-    /// The path from the table, which stays the same when a project is copied or moved.
+    /// The path from the anchor, which stays the same when a project is copied or moved.
     pub key: String,
     pub stamp: Stamp,
+    /// An object's ETag.
+    pub tag: Option<String>,
 }
 
 /// While this stays the same, a file is taken to be unchanged without reading it.
@@ -56,12 +71,16 @@ pub struct Stamp {
 }
 
 impl Listing {
-    pub fn new(dataset: &Dataset) -> Result<Self> {
+    pub fn new(stores: &Stores, dataset: &Dataset) -> Result<Self> {
         let pattern = dataset.source.files.as_deref().unwrap_or(&dataset.base);
-        let root = pattern.ancestors().find(|path| path.exists()).unwrap_or(pattern);
+        let (is_in_store, table) = (paths::is_url(pattern), &dataset.table.path);
+        let is_root = |path: &&Path| {
+            if is_in_store { !path.to_string_lossy().contains(WILDCARDS) } else { path.exists() }
+        };
+        let root = pattern.ancestors().find(is_root).unwrap_or(pattern);
         let rest = pattern.strip_prefix(root).unwrap_or(pattern).to_string_lossy();
         let parts: Vec<&str> = rest.split_terminator(std::path::MAIN_SEPARATOR).collect();
-        if let Some(missing) = parts.first().filter(|part| !part.contains(['*', '?', '[', '{'])) {
+        if let Some(missing) = parts.first().filter(|part| !part.contains(WILDCARDS)) {
             let missing = paths::shown(&root.join(missing));
             return Err(Error::Usage(format!(
                 "the source {missing} does not exist. Create it, or correct the path"
@@ -79,14 +98,44 @@ impl Listing {
                 .map(|part| glob(part))
                 .collect::<Result<_>>()?,
             deep: rest.contains("**").then(|| glob(&rest)).transpose()?,
-            table: dataset.table.path.clone(),
-            rejects: dataset.rejects.path.clone(),
+            outputs: dataset.outputs().cloned().collect(),
+            anchor: if paths::is_url(table) && !is_in_store { &dataset.base } else { table }
+                .clone(),
             base: dataset.base.clone(),
+            pattern: pattern.to_owned(),
+            stores: stores.clone(),
+            faults: Faults::default(),
         })
     }
 
-    pub fn table(&self) -> &Path {
-        &self.table
+    pub fn is_in_store(&self) -> bool {
+        paths::is_url(&self.root)
+    }
+
+    pub fn pattern(&self) -> String {
+        self.name_of(&self.pattern)
+    }
+
+    pub fn path_of(&self, key: &str) -> PathBuf {
+        paths::reached(Path::new(key), &self.anchor)
+    }
+
+    /// A local file as it is now, and an object as it was listed.
+    pub fn open(&self, file: &Found) -> Result<(Blob, Stamp)> {
+        if self.is_in_store() {
+            let (runtime, located) = (self.stores.runtime.clone(), self.stores.locate(&file.path)?);
+            let object = Blob::object(
+                runtime,
+                located,
+                file.stamp.size,
+                file.tag.clone(),
+                self.faults.clone(),
+            );
+            return Ok((object, file.stamp));
+        }
+        let open = std::fs::File::open(&file.path)?;
+        let stamp = Stamp::of(&open.metadata()?);
+        Ok((Blob::file(open, stamp.size), stamp))
     }
 
     /// As the user knows the file: from the config's folder if it lies under it.
@@ -94,33 +143,38 @@ impl Listing {
         self.name_of(&file.path)
     }
 
-    /// The files in no order, and what could not be listed, with the reason.
-    pub fn scan(&self) -> (Vec<Found>, Vec<(String, String)>) {
+    pub fn scan(&self) -> Result<Scan> {
+        if self.is_in_store() { self.scan_objects() } else { Ok(self.walk()) }
+    }
+
+    fn walk(&self) -> Scan {
         let (mut files, mut problems) = (Vec::new(), Vec::new());
         let mut folder = (PathBuf::new(), PathBuf::new());
         let mut walk = WalkDir::new(&self.root)
             .follow_links(true)
             .into_iter()
-            .filter_entry(|entry| self.enters(entry));
+            .filter_entry(|entry| self.enters(entry.path(), entry.depth()));
         while let Some(entry) = walk.next() {
             match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                 Ok((metadata, entry))
                     if metadata.is_dir() && entry.path().join("_delta_log").is_dir() =>
                 {
-                    let problem = "it is a Delta table, and its files are not its rows. Leave it out with a glob";
-                    problems.push((self.name_of(entry.path()), problem.to_owned()));
+                    problems.push((self.name_of(entry.path()), IS_A_TABLE.to_owned()));
                     walk.skip_current_dir();
                 }
-                Ok((metadata, entry)) if metadata.is_file() && self.matches(&entry) => {
+                Ok((metadata, entry))
+                    if metadata.is_file() && self.matches(entry.path(), entry.depth()) =>
+                {
                     let parent = entry.path().parent().unwrap_or(&self.root);
                     if folder.0.as_os_str() != parent.as_os_str() {
-                        folder = (parent.to_owned(), paths::relative(parent, &self.table));
+                        folder = (parent.to_owned(), paths::relative(parent, &self.anchor));
                     }
                     match folder.1.join(entry.file_name()).into_os_string().into_string() {
                         Ok(key) => files.push(Found {
                             key,
                             stamp: Stamp::of(&metadata),
                             path: entry.into_path(),
+                            tag: None,
                         }),
                         Err(_) => problems.push((
                             self.name_of(entry.path()),
@@ -145,27 +199,25 @@ impl Listing {
         (files, problems)
     }
 
-    fn name_of(&self, path: &Path) -> String {
+    pub(super) fn name_of(&self, path: &Path) -> String {
         path.strip_prefix(&self.base).unwrap_or(path).display().to_string()
     }
 
     /// What the setting names outright is never skipped as hidden.
-    fn enters(&self, entry: &DirEntry) -> bool {
-        let Some(level) = entry.depth().checked_sub(1) else { return true };
-        let glob = self.levels.get(level);
+    pub(super) fn enters(&self, path: &Path, depth: usize) -> bool {
+        let Some(level) = depth.checked_sub(1) else { return true };
+        let (glob, name) = (self.levels.get(level), path.file_name().unwrap_or_default());
         let is_asked_for =
             glob.is_some_and(|glob| is_hidden_or_temporary(glob.glob().glob().as_ref()));
-        let is_ours = entry.file_type().is_dir()
-            && (entry.path() == self.table || entry.path() == self.rejects);
-        !is_ours
-            && glob.is_none_or(|glob| glob.is_match(entry.file_name()))
-            && (is_asked_for || !is_hidden_or_temporary(entry.file_name()))
+        !self.outputs.iter().any(|output| output.as_os_str() == path.as_os_str())
+            && glob.is_none_or(|glob| glob.is_match(name))
+            && (is_asked_for || !is_hidden_or_temporary(name))
     }
 
     /// A glob that matches a folder matches all that is in it.
-    fn matches(&self, file: &DirEntry) -> bool {
-        let below_root = || file.path().strip_prefix(&self.root).unwrap_or(file.path());
-        file.depth() >= self.levels.len()
+    pub(super) fn matches(&self, file: &Path, depth: usize) -> bool {
+        let below_root = || file.strip_prefix(&self.root).unwrap_or(file);
+        depth >= self.levels.len()
             && self
                 .deep
                 .as_ref()

@@ -10,11 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::listing::Stamp;
 use crate::error::Result;
-use crate::table::{Advance, Table};
+use crate::table::{Advance, MANIFESTS, Table};
 
-/// No dataset name is in it, so renaming a dataset does not read its files again.
-const POINTER: &str = "alluvium.files";
-const FOLDER: &str = "files";
 /// Bounds how many documents a start must read.
 const MAX_CHAIN: usize = 100;
 
@@ -33,7 +30,8 @@ pub struct Manifest {
 pub struct Entry {
     pub size: u64,
     modified: u64,
-    /// Of the whole file, or of a text file that is half read, of that half.
+    /// Of the whole file, or of a text file that is half read, of that half. An object that is not
+    /// text has its ETag here.
     pub xxh3: String,
     /// Bytes of a text file, rows of any other. None once it is read to its end.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,10 +62,10 @@ impl Manifest {
     /// Drops the uncommitted changes, and reads the documents that are new since the last load.
     pub fn load(&mut self, table: &Table) -> Result<()> {
         self.changes.clear();
-        let newest = table.position(POINTER)?;
+        let newest = table.position(MANIFESTS.pointer)?;
         let (mut next, mut documents) = (newest, Vec::new());
         while let Some(number) = next.filter(|_| next != self.number) {
-            let document: Document = table.read_numbered(FOLDER, number)?;
+            let document: Document = table.read_numbered(MANIFESTS.folder, number)?;
             next = document.parent;
             documents.push(document);
         }
@@ -117,9 +115,9 @@ impl Manifest {
                 1,
             )
         };
-        let to = table.write_numbered(FOLDER, self.number, &document)?;
+        let to = table.write_numbered(MANIFESTS.folder, self.number, &document)?;
         self.prepared = Some((to, chain_length));
-        Ok(Advance { id: POINTER.into(), from: self.number, to })
+        Ok(Advance { id: MANIFESTS.pointer.into(), from: self.number, to })
     }
 
     pub fn committed(&mut self) {

@@ -3,6 +3,7 @@
 mod identity;
 mod listing;
 mod manifest;
+mod objects;
 mod reader;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -18,9 +19,12 @@ use super::{Backlog, Next, Progress, Reading, Room, Source};
 use crate::config::{self, Dataset, OnChange};
 use crate::error::Result;
 use crate::record::Chunk;
+use crate::store::Stores;
 use crate::table::Table;
 
 const SCAN_INTERVAL: Duration = Duration::from_millis(500);
+/// Stores bill for each page of a listing.
+const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
 /// Scans of a large folder are spaced so that they take at most this share of the time.
 const SCAN_SHARE: u32 = 10;
 
@@ -56,11 +60,11 @@ enum PassedOver {
 }
 
 impl Files {
-    pub fn new(dataset: &Dataset, reading: Reading) -> Result<Self> {
+    pub fn new(stores: &Stores, dataset: &Dataset, reading: Reading) -> Result<Self> {
         Ok(Self {
             settings: dataset.source.clone(),
             reading,
-            listing: Listing::new(dataset)?,
+            listing: Listing::new(stores, dataset)?,
             manifest: Manifest::default(),
             queue: VecDeque::new(),
             open: None,
@@ -74,9 +78,17 @@ impl Files {
         })
     }
 
-    fn scan(&mut self) {
+    fn scan(&mut self) -> Result<()> {
         let started = Instant::now();
-        let (files, problems) = self.listing.scan();
+        let (files, problems) = self.listing.scan()?;
+        let is_in_store = self.listing.is_in_store();
+        if is_in_store
+            && files.is_empty()
+            && self.reading != Reading::Follow
+            && self.manifest.entries().next().is_none()
+        {
+            tracing::warn!("the source {} has no file. Is its path right?", self.listing.pattern());
+        }
         problems.into_iter().for_each(|(name, problem)| self.fail(name, &problem));
         let mut was_settling = std::mem::take(&mut self.settling);
         let mut unknown = Vec::new();
@@ -90,15 +102,27 @@ impl Files {
                 unknown.push(file);
             }
         }
-        identity::follow_moves(&unknown, &mut self.manifest, self.listing.table());
+        // An object that is moved gets a new time, so nothing tells it from a new one.
+        if !is_in_store {
+            identity::follow_moves(&unknown, &mut self.manifest, &self.listing);
+        }
         for file in unknown {
-            match identity::recognise(&file, &mut self.manifest) {
+            match identity::recognise(&file, &mut self.manifest, &self.listing) {
                 Ok(acquaintance) => self.admit(file, acquaintance),
                 Err(error) => self.give_up(&file, &error),
             }
         }
         self.queue.make_contiguous().sort_by(|(a, _), (b, _)| a.key.cmp(&b.key));
-        self.next_scan = Instant::now() + SCAN_INTERVAL.max(started.elapsed() * SCAN_SHARE);
+        let interval = if is_in_store { STORE_SCAN_INTERVAL } else { SCAN_INTERVAL };
+        self.next_scan = Instant::now() + interval.max(started.elapsed() * SCAN_SHARE);
+        self.check_store()
+    }
+
+    /// What was made of a file while its store failed counts for nothing.
+    fn check_store(&mut self) -> Result<()> {
+        let Some(fault) = self.listing.faults.take() else { return Ok(()) };
+        self.passed_over.clear();
+        Err(crate::error::Error::Passing(format!("{}: {fault}", self.listing.pattern())))
     }
 
     fn has_settled(
@@ -106,7 +130,8 @@ impl Files {
         file: &Found,
         was_settling: &mut AHashMap<String, (Stamp, Instant)>,
     ) -> bool {
-        if self.reading != Reading::Follow {
+        // An object appears whole.
+        if self.reading != Reading::Follow || self.listing.is_in_store() {
             return true;
         }
         // Timed by our own watch: the file's time may come from another clock, or be preserved.
@@ -146,7 +171,9 @@ impl Files {
 
     fn give_up(&mut self, file: &Found, problem: &dyn std::fmt::Display) {
         self.passed_over.insert(file.key.clone(), (file.stamp, PassedOver::Unreadable));
-        self.fail(self.listing.name(file), problem);
+        if self.listing.faults.is_empty() {
+            self.fail(self.listing.name(file), problem);
+        }
     }
 
     fn fail(&mut self, name: String, problem: &dyn std::fmt::Display) {
@@ -159,12 +186,13 @@ impl Files {
     }
 
     fn open_next(&mut self) -> Option<OpenFile> {
-        while let Some((file, start)) = self.queue.pop_front() {
+        while self.listing.faults.is_empty()
+            && let Some((file, start)) = self.queue.pop_front()
+        {
             let name = self.listing.name(&file);
             self.failures.remove(&name);
-            let open = |earlier| {
-                OpenFile::open(file.clone(), name.as_str().into(), earlier, &self.settings)
-            };
+            let open =
+                |earlier| OpenFile::open(file.clone(), &self.listing, earlier, &self.settings);
             let opened = match open(start.as_ref()) {
                 Ok(None) if self.settings.on_change == OnChange::Reread => open(None),
                 opened => opened,
@@ -213,18 +241,22 @@ impl Source for Files {
         if self.reading != Reading::All {
             self.manifest.load(table)?;
         }
-        // An unreadable file may have given some records before it failed.
-        self.passed_over.retain(|_, (_, why)| *why != PassedOver::Unreadable);
+        // An unreadable file may have given some records before it failed, and a rewind may have
+        // taken back those of a changed one.
+        self.passed_over.retain(|key, (_, why)| match why {
+            PassedOver::Changed => self.manifest.get(key).is_some_and(Entry::is_finished),
+            PassedOver::Empty => true,
+            PassedOver::Unreadable => false,
+        });
         self.queue.clear();
         (self.open, self.bytes_read, self.bytes_queued) = (None, 0, 0);
-        self.scan();
-        Ok(())
+        self.scan()
     }
 
     fn next(&mut self, room: Room) -> Result<Next> {
         let is_drained = self.open.is_none() && self.queue.is_empty();
         if self.reading == Reading::Follow && is_drained && Instant::now() >= self.next_scan {
-            self.scan();
+            self.scan()?;
         }
         // Small files of one form share a chunk.
         let mut chunk = None;
@@ -237,6 +269,7 @@ impl Source for Files {
                 break;
             }
         }
+        self.check_store()?;
         Ok(match chunk {
             Some(chunk) => Next::Chunk(chunk),
             None if self.reading == Reading::Follow => Next::Idle,

@@ -1,11 +1,10 @@
 //! One open file, read a chunk at a time from a position.
 
-use std::fs::File;
-use std::io::{Read, Seek};
+use std::io::Read;
 use std::sync::Arc;
 
 use super::identity;
-use super::listing::{Found, Stamp};
+use super::listing::{Found, Listing};
 use super::manifest::Entry;
 use crate::config::{self, Format};
 use crate::decode::{Splitter, Text, TypedFile, binary_format, normalizer, text_format};
@@ -35,19 +34,16 @@ impl OpenFile {
     /// the part that `earlier` says is read has changed since.
     pub fn open(
         mut found: Found,
-        name: Arc<str>,
+        listing: &Listing,
         earlier: Option<&Entry>,
         settings: &config::Source,
     ) -> Result<Option<Self>> {
-        let mut file = File::open(&found.path)?;
-        let stamp = Stamp::of(&file.metadata()?);
+        let ((file, stamp), name) = (listing.open(&found)?, listing.name(&found).into());
         found.stamp = stamp;
         let position = earlier.and_then(|entry| entry.read_up_to).unwrap_or(0);
-        let digest = identity::Digesting::new(file.try_clone()?, stamp.size);
+        let (digest, whole) = (identity::Digesting::new(file.clone()), file.clone());
         let mut head = Vec::new();
-        file.rewind()?;
-        file.by_ref().take(64).read_to_end(&mut head)?;
-        file.rewind()?;
+        file.clone().take(64).read_to_end(&mut head)?;
         let skip = position as usize;
         let mut content = match settings.format.or_else(|| binary_format(&found.path, &head)) {
             _ if stamp.size == 0 => Content::Empty,
@@ -71,7 +67,7 @@ impl OpenFile {
         // follows may have changed, as when the line that blocked a run is corrected.
         let digest_so_far = match &mut content {
             Content::Text(splitter) => splitter.skip_to(position).map(|()| splitter.mark().1)?,
-            _ => digest.finish()?,
+            _ => identity::digest(whole, earlier)?,
         };
         let is_same = earlier.is_none_or(|entry| entry.xxh3 == digest_so_far);
         Ok(is_same.then_some(Self { found, digest, digest_so_far, name, content, position }))
@@ -80,7 +76,8 @@ impl OpenFile {
     /// What the manifest says of the file now.
     pub fn entry(&self, is_finished: bool) -> Entry {
         // If the rest cannot be read, it only has what follows the last record.
-        let whole = is_finished.then(|| self.digest.finish().ok()).flatten();
+        let is_text = matches!(self.content, Content::Text(_));
+        let whole = (is_finished && is_text).then(|| self.digest.finish().ok()).flatten();
         let digest = whole.unwrap_or_else(|| self.digest_so_far.clone());
         Entry::new(self.found.stamp, digest, (!is_finished).then_some(self.position))
     }

@@ -9,13 +9,14 @@ use arrow::compute::filter_record_batch;
 use super::history::Times;
 use super::pool::{Origin, Pool};
 use super::search::{Found, Sweep};
-use super::{Decision, Effects};
+use super::{Check, Decision, Effects};
 use crate::error::Result;
 use crate::rows::take;
 use crate::table::feed::{ChangeType, FeedWriter};
 use crate::table::{Commit, Edit, Table, Writer};
 
-struct Output {
+struct Output<'a> {
+    check: Check<'a>,
     data: Writer,
     feed: Option<FeedWriter>,
     effects: Effects,
@@ -28,6 +29,7 @@ pub(super) fn apply(
     found: &Found,
     decision: &Decision,
     times: Option<&Times>,
+    check: Check,
 ) -> Result<(Edit, Effects)> {
     let swept = found.sweep.iter().flat_map(|(_, files)| files);
     let mut losses: BTreeMap<usize, Vec<usize>> = swept.map(|&file| (file, Vec::new())).collect();
@@ -37,6 +39,7 @@ pub(super) fn apply(
         }
     }
     let mut output = Output {
+        check,
         data: table.writer(&commit.columns, &commit.partition_by, &commit.properties),
         // Readers take the feed of a commit that only adds rows from its data files.
         feed: table.feed_writer(commit).filter(|_| !losses.is_empty()),
@@ -66,7 +69,7 @@ pub(super) fn apply(
     Ok((edit, output.effects))
 }
 
-impl Output {
+impl Output<'_> {
     /// `closing` is when the versions of a history end.
     fn sweep(
         &mut self,
@@ -81,6 +84,7 @@ impl Output {
             return self.note(&rows, repeat_n(ChangeType::Delete, count));
         };
         let closed = times.close(&rows, at)?;
+        (self.check)(&closed)?;
         self.data.write_rows(&closed)?;
         self.note(&rows, repeat_n(ChangeType::Before, count))?;
         self.note(&closed, repeat_n(ChangeType::After, count))
@@ -101,6 +105,7 @@ impl Output {
             if let Some((times, spans)) = times.zip(spans.next()) {
                 rows = times.set_spans(&rows, spans)?;
             }
+            (self.check)(&rows)?;
             self.data.write_rows(&rows)?;
             self.note(&rows, added.iter().map(kind(ChangeType::After, ChangeType::Insert)))?;
         }

@@ -10,7 +10,7 @@ mod incoming;
 mod keys;
 mod newest;
 mod pool;
-mod remembered;
+pub(super) mod remembered;
 mod search;
 mod timeline;
 mod unavailable;
@@ -30,6 +30,8 @@ use crate::change::Changes;
 use crate::config::{self, Mode};
 use crate::error::Result;
 use crate::schema::Layout;
+
+type Check<'a> = &'a dyn Fn(&RecordBatch) -> Result<()>;
 
 pub struct Merge<'a> {
     settings: &'a config::Table,
@@ -75,8 +77,8 @@ impl<'a> Merge<'a> {
         self.incoming.logged(&self.shape)
     }
 
-    /// Writes the files that bring the table's head up to date.
-    pub fn edit(&self, table: &Table, commit: &Commit) -> Result<(Edit, Effects)> {
+    /// Writes the files that bring the table's head up to date. `check` sees each row that is new.
+    pub fn edit(&self, table: &Table, commit: &Commit, check: Check) -> Result<(Edit, Effects)> {
         let (shape, incoming) = (&self.shape, &self.incoming);
         let remembered = Remembered::load(table, self.settings.remember_deletes)?;
         let found = search::search(table, shape, incoming, &remembered)?;
@@ -103,7 +105,7 @@ impl<'a> Merge<'a> {
             None => decide(&shape.columns)?,
         };
         let (mut edit, effects) =
-            apply::apply(table, commit, &pool, &found, &decision, times.as_ref())?;
+            apply::apply(table, commit, &pool, &found, &decision, times.as_ref(), check)?;
         remembered.extend(table, shape, &pool, &decision.remembered, &mut edit)?;
         Ok((edit, Effects { late, ..effects }))
     }

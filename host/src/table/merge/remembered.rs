@@ -22,8 +22,8 @@ use crate::rows::{column_of, columns_of, rows_of, take};
 use crate::schema::conform;
 use crate::table::{Advance, DataFile, Edit, StoredFile, Table};
 
-const POINTER: &str = "alluvium.remembered";
-const FOLDER: &str = "remembered";
+pub const POINTER: &str = "alluvium.remembered";
+pub const FOLDER: &str = "remembered";
 const ROLE: &str = "__alluvium_role";
 const SINCE: &str = "__alluvium_since";
 const UNAVAILABLE: &str = "__alluvium_unavailable";
@@ -57,8 +57,8 @@ pub struct Remembered {
     listing: Listing,
     /// What is older than this, in milliseconds since 1970, is forgotten.
     pub expiry: i64,
-    /// The files that hold nothing else.
-    expired: Vec<Listed>,
+    /// Some files held nothing else, and have left the listing.
+    has_shrunk: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -95,6 +95,16 @@ impl Role {
     }
 }
 
+/// In `_alluvium/`. Those of earlier versions stay until they are cleaned, for a restore.
+pub fn names_in_use(table: &Table) -> Result<Vec<String>> {
+    let Some(number) = table.position(POINTER)? else { return Ok(Vec::new()) };
+    let name = format!("{FOLDER}/{number}.json");
+    let listing: Listing = table.read_document(&name)?.unwrap_or_default();
+    let files =
+        listing.files.iter().filter_map(|listed| listed.file.path.strip_prefix("_alluvium/"));
+    Ok(files.map(str::to_owned).chain([name]).collect())
+}
+
 impl Remembered {
     pub fn load(table: &Table, keep_for: Duration) -> Result<Self> {
         let number = table.position(POINTER)?;
@@ -104,11 +114,9 @@ impl Remembered {
             .unwrap_or_default();
         let expiry = chrono::Utc::now().timestamp_millis()
             - i64::try_from(keep_for.as_millis()).unwrap_or(i64::MAX);
-        let expired = listing
-            .files
-            .extract_if(.., |listed| listed.newest.is_some_and(|newest| newest <= expiry))
-            .collect();
-        Ok(Self { number, listing, expiry, expired })
+        let count = listing.files.len();
+        listing.files.retain(|listed| listed.newest.is_none_or(|newest| newest > expiry));
+        Ok(Self { number, has_shrunk: listing.files.len() < count, listing, expiry })
     }
 
     pub fn files(&self, table: &Table) -> Vec<StoredFile> {
@@ -154,7 +162,7 @@ impl Remembered {
         edit: &mut Edit,
     ) -> Result<()> {
         let has_truncations = self.add_truncations(shape, pool);
-        if rows.is_empty() && !has_truncations && self.expired.is_empty() {
+        if rows.is_empty() && !has_truncations && !self.has_shrunk {
             return Ok(());
         }
         let now = chrono::Utc::now().timestamp_millis();
@@ -182,10 +190,7 @@ impl Remembered {
             self.listing.files.push(Listed { file, newest });
         }
         let to = table.write_numbered(FOLDER, self.number, &self.listing)?;
-        let document = |number| format!("_alluvium/{FOLDER}/{number}.json");
-        edit.other_files.push(document(to));
-        edit.outdated.extend(self.number.map(document));
-        edit.outdated.extend(joined.into_iter().chain(self.expired).map(|listed| listed.file.path));
+        edit.other_files.push(format!("_alluvium/{FOLDER}/{to}.json"));
         edit.advances.push(Advance { id: POINTER.into(), from: self.number, to });
         Ok(())
     }

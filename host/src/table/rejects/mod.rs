@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::schema::conform;
 
-const POINTER: &str = "alluvium.rejects";
+pub(super) const POINTER: &str = "alluvium.rejects";
 /// Keeps a string column far below its limit of 2 GiB.
 const ROWS_AT_A_TIME: usize = 1024;
 
@@ -79,21 +79,48 @@ impl Rejects {
         main: &Table,
     ) -> Result<impl Iterator<Item = Result<StoredReject>> + Send + use<>> {
         self.table.refresh()?;
-        let table_id = main.id().unwrap_or_default().to_owned();
-        let columns = self.table.columns();
-        let batches =
-            self.table.files()?.into_iter().flat_map(move |file| match file.read(&columns) {
-                Ok(batches) => {
-                    Box::new(batches) as Box<dyn Iterator<Item = Result<RecordBatch>> + Send>
-                }
-                Err(error) => Box::new(std::iter::once(Err(error))),
-            });
-        Ok(batches.flat_map(move |rows| {
-            match rows.and_then(|rows| rows::decode(&rows, &table_id)) {
-                Ok(rejects) => rejects.into_iter().map(Ok).collect(),
-                Err(error) => vec![Err(error)],
+        rejects_in(&self.table, main)
+    }
+
+    /// False if `main` has had rejects, and none has come here.
+    pub fn is_for(&self, main: &Table) -> Result<bool> {
+        let id = format!("{POINTER}.{}", main.id().unwrap_or_default());
+        Ok(main.position(POINTER)?.is_none() || self.table.position(&id)?.is_some())
+    }
+
+    /// What takes the rejects of `main` back to what they were at its earlier version `then`.
+    pub(super) fn changes_back_to(&mut self, main: &Table, then: &Table) -> Result<Outbox> {
+        self.publish(main)?;
+        let number = then.position(POINTER)?;
+        if number == main.position(POINTER)? {
+            return Ok(Outbox::default());
+        }
+        let mut surplus =
+            self.read(main)?.map(|stored| Ok(stored?.id)).collect::<Result<HashSet<_>>>()?;
+        let mut added = Vec::new();
+        if let Some(number) = number {
+            for stored in rejects_in(&self.last_version_with(main, number)?, main)? {
+                let StoredReject { id, reject, .. } = stored?;
+                added.extend((!surplus.remove(&id)).then_some(reject));
             }
-        }))
+        }
+        Ok(Outbox { added, retired: surplus.into_iter().collect() })
+    }
+
+    /// The newest version that has no later outbox of `main` than this one.
+    fn last_version_with(&self, main: &Table, number: i64) -> Result<Table> {
+        let id = format!("{POINTER}.{}", main.id().unwrap_or_default());
+        let (mut versions, mut found) =
+            (self.table.storage.list_log()?.oldest()..self.table.next_version(), None);
+        while !versions.is_empty() {
+            let middle = versions.start.midpoint(versions.end - 1);
+            let table = self.table.at_version(middle)?;
+            match table.position(&id)? <= Some(number) {
+                true => (versions.start, found) = (middle + 1, Some(table)),
+                false => versions.end = middle,
+            }
+        }
+        found.ok_or_else(|| self.table.refusal("its log no longer goes back that far, so the rejects cannot be rewound. Choose a later version"))
     }
 
     /// Writes the outbox for `main`'s next version.
@@ -114,7 +141,9 @@ impl Rejects {
             stream.write(&rows::encode(rejects, table_id, main.next_version())?)?;
         }
         let from = main.position(POINTER)?;
-        let to = main.create_numbered(from, outbox_name, stream.into_inner()?.into())?;
+        // The rejects table is ahead of a main table that came back from a backup.
+        let after = from.max(self.table.position(&format!("{POINTER}.{table_id}"))?);
+        let to = main.create_numbered(after, outbox_name, stream.into_inner()?.into())?;
         Ok(Advance { id: POINTER.into(), from, to })
     }
 
@@ -199,8 +228,23 @@ impl Rejects {
                 .storage
                 .refusal("this table is not a rejects table. Set another `rejects.path`"));
         }
-        self.table.check_writable()
+        self.table.check_unconstrained()
     }
+}
+
+fn rejects_in(
+    table: &Table,
+    main: &Table,
+) -> Result<impl Iterator<Item = Result<StoredReject>> + Send + use<>> {
+    let (table_id, columns) = (main.id().unwrap_or_default().to_owned(), table.columns());
+    let batches = table.files()?.into_iter().flat_map(move |file| match file.read(&columns) {
+        Ok(batches) => Box::new(batches) as Box<dyn Iterator<Item = Result<RecordBatch>> + Send>,
+        Err(error) => Box::new(std::iter::once(Err(error))),
+    });
+    Ok(batches.flat_map(move |rows| match rows.and_then(|rows| rows::decode(&rows, &table_id)) {
+        Ok(rejects) => rejects.into_iter().map(Ok).collect(),
+        Err(error) => vec![Err(error)],
+    }))
 }
 
 pub(super) fn outbox_name(number: i64) -> String {

@@ -1,0 +1,210 @@
+//! `alluvium table`.
+
+use std::time::Duration;
+
+use chrono::{DateTime, SecondsFormat, Utc};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Context, output, time};
+use crate::config::{self, Dataset};
+use crate::error::{Error, Result};
+use crate::pipeline::catalog;
+use crate::table::{self, Past, Rejects, SAFE_RETENTION, Sweep, TARGET_BYTES, TimeTravel};
+
+#[derive(clap::Subcommand)]
+pub enum Table {
+    /// List the commits, newest first, with their row counts and plugin versions
+    History {
+        table: String,
+        /// [default: all]
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
+    },
+    /// Join small files into large ones
+    Optimize {
+        table: String,
+        /// Also sort the rows, so that filters on these columns skip files [default: `table.compact.zorder`]
+        #[arg(long, value_name = "COLUMN", value_delimiter = ',')]
+        zorder: Vec<String>,
+        /// [default: 128MiB]
+        #[arg(long, value_name = "SIZE", value_parser = config::parse_size)]
+        target_size: Option<usize>,
+    },
+    /// Delete the data files that no recent version needs, and those that a crash left
+    Vacuum {
+        table: String,
+        /// Keep all that versions this recent need, such as 168h [default: `table.vacuum.retain`, else the table's own, else 7d]
+        #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+        retain: Option<Duration>,
+        /// Only list them
+        #[arg(long)]
+        dry_run: bool,
+        /// Allow a retention under 7 days
+        #[arg(long)]
+        force: bool,
+    },
+    /// Delete the log entries that are past `delta.logRetentionDuration`, and the state that only they needed
+    Clean { table: String },
+    /// Make an earlier version the newest. What the source gave since is not read again without --rewind
+    Restore {
+        table: String,
+        #[arg(long, value_name = "N", required_unless_present = "as_of", conflicts_with = "as_of")]
+        version: Option<u64>,
+        /// The version of this time, in UTC unless it has a zone
+        #[arg(long, value_name = "TIME", value_parser = time)]
+        as_of: Option<DateTime<Utc>>,
+        /// Put the source positions and the rejects back too, so that the records since are ingested again
+        #[arg(long)]
+        rewind: bool,
+    },
+}
+
+#[derive(Serialize)]
+struct Done<'a, T> {
+    table: &'a str,
+    table_version: Option<u64>,
+    #[serde(flatten)]
+    what: T,
+}
+
+impl Table {
+    pub fn execute(self, context: &Context) -> Result<()> {
+        let (Self::History { table: name, .. }
+        | Self::Optimize { table: name, .. }
+        | Self::Vacuum { table: name, .. }
+        | Self::Clean { table: name }
+        | Self::Restore { table: name, .. }) = &self;
+        let dataset = context.table_or_rejects(name)?;
+        let (host, settings) = (&context.host, &dataset.table);
+        let mut table = table::Table::open(host, &settings.path)?;
+        table.check_exists()?;
+        match &self {
+            Self::History { limit, .. } => {
+                history(context, &table.history(limit.unwrap_or(usize::MAX))?)
+            }
+            Self::Optimize { zorder, target_size, .. } => {
+                let usual = settings.compact.as_ref();
+                let zorder =
+                    usual.filter(|_| zorder.is_empty()).map_or(zorder, |usual| &usual.zorder);
+                let target_size =
+                    target_size.or(usual.map(|usual| usual.target_size)).unwrap_or(TARGET_BYTES);
+                let done = table.optimize(zorder, target_size, &host.stop)?;
+                report(context, name, &table, &done, &done)
+            }
+            Self::Vacuum { retain, dry_run, force, .. } => {
+                let retain = retain.or(settings.vacuum.as_ref().and_then(|usual| usual.retain));
+                let retain = retain.map_or_else(|| table.retention(), Ok)?;
+                if retain < SAFE_RETENTION && !force && !dry_run {
+                    return Err(Error::Usage(format!(
+                        "a retention of {} is under 7 days. Older versions could no longer be read or restored, and \
+                         other engines may lose files that they are reading or writing. Add --force if that is meant",
+                        humantime::format_duration(retain)
+                    )));
+                }
+                let done =
+                    table.vacuum(retain, if *dry_run { Sweep::DryRun } else { Sweep::Full })?;
+                if *dry_run && !context.options.json {
+                    done.files.iter().try_for_each(|file| output::line(output::printable(file)))?;
+                }
+                report(context, name, &table, &done, &done)
+            }
+            Self::Clean { .. } => {
+                table.clean().and_then(|done| report(context, name, &table, &done, &done))
+            }
+            Self::Restore { version, as_of, rewind, .. } => {
+                restore(context, &dataset, &mut table, TimeTravel::of(*version, *as_of), *rewind)
+            }
+        }
+    }
+}
+
+fn restore(
+    context: &Context,
+    dataset: &Dataset,
+    table: &mut table::Table,
+    to: TimeTravel,
+    rewind: bool,
+) -> Result<()> {
+    let mut rejects =
+        rewind.then(|| Rejects::open(&context.host, &dataset.rejects.path)).transpose()?;
+    let is_bare_path = dataset.base.as_os_str().is_empty();
+    if let Some(rejects) = &rejects
+        && is_bare_path
+        && !rejects.is_for(table)?
+    {
+        return Err(Error::Usage(format!(
+            "the table's rejects are not in {}, and must be rewound with it. Name its config with -f",
+            crate::paths::shown(&dataset.rejects.path)
+        )));
+    }
+    let done = table.restore(to, rejects.as_mut())?;
+    catalog::sync_or_warn(&context.host, dataset, table);
+    let positions = match rewind {
+        true => "The source positions went back too, so what came since is ingested again",
+        false => {
+            "The source positions stay, so what came since is not ingested again; --rewind would do that"
+        }
+    };
+    let words = format!(
+        "version {} now has the rows of version {}. {positions}",
+        table.version().unwrap_or(0),
+        done.restored_version
+    );
+    report(context, &dataset.name, table, &done, &words)
+}
+
+fn report(
+    context: &Context,
+    name: &str,
+    table: &table::Table,
+    what: &impl Serialize,
+    words: &dyn std::fmt::Display,
+) -> Result<()> {
+    match context.options.json {
+        true => output::json(&Done { table: name, table_version: table.version(), what }),
+        false => output::line(format!("{name}: {words}")),
+    }
+}
+
+fn history(context: &Context, history: &[Past]) -> Result<()> {
+    if context.options.json {
+        return history.iter().try_for_each(output::json);
+    }
+    let row = |past: &Past| {
+        let ours = |key: &str| past.ours.get(key).unwrap_or(&Value::Null);
+        let counts = ["written", "inserted", "updated", "deleted", "rejected"].into_iter();
+        let counts = counts.filter_map(|key| {
+            Some(format!("{key} {}", ours(key).as_u64().filter(|&count| count > 0)?))
+        });
+        let rows = match (ours("written"), ours("restored_version"), past.rows_in_added_files) {
+            (Value::Number(_), ..) => counts.collect::<Vec<_>>().join(", "),
+            (_, Value::Number(version), _) => format!("those of version {version}"),
+            (.., Some(rows)) if rows > 0 => format!("{rows} in new files"),
+            _ => String::new(),
+        };
+        let plugin = |plugin: &Value| {
+            let [name, version, sha256] =
+                ["name", "version", "sha256"].map(|key| plugin[key].as_str().unwrap_or_default());
+            format!("{name}@{version} ({sha256:.8})")
+        };
+        vec![
+            past.version.to_string(),
+            past.timestamp.to_rfc3339_opts(SecondsFormat::Millis, true),
+            past.operation.clone().unwrap_or_default(),
+            rows,
+            format!("+{} -{}", past.files_added, past.files_removed),
+            ours("plugins")
+                .as_array()
+                .into_iter()
+                .flatten()
+                .map(plugin)
+                .collect::<Vec<_>>()
+                .join(", "),
+        ]
+    };
+    output::table(
+        ["version", "time", "operation", "rows", "files", "plugins"],
+        history.iter().map(row),
+    )
+}

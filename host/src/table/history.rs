@@ -1,0 +1,164 @@
+//! The versions that the log still has: their times, and what each did.
+
+use chrono::{DateTime, SubsecRound, Utc};
+use delta_kernel::object_store::ObjectMeta;
+use futures::{StreamExt, TryStreamExt};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::log::{self, Line};
+use super::{Storage, Table};
+use crate::error::{Error, Result};
+use crate::paths;
+
+const READS_AT_A_TIME: usize = 32;
+
+/// What is in `_delta_log/`.
+pub(super) struct LogListing {
+    /// Each entry's version and time, oldest first. As in Spark, the time is its file's.
+    pub entries: Vec<(u64, DateTime<Utc>)>,
+    /// The files that belong to a version, with that version, oldest first.
+    pub files: Vec<(u64, ObjectMeta)>,
+}
+
+#[derive(Serialize)]
+pub struct Past {
+    pub version: u64,
+    pub timestamp: DateTime<Utc>,
+    pub operation: Option<String>,
+    pub engine: Option<String>,
+    pub files_added: usize,
+    pub files_removed: usize,
+    /// In the added files. None if one has no statistics.
+    pub rows_in_added_files: Option<u64>,
+    /// What Alluvium recorded of its own commit.
+    #[serde(flatten)]
+    pub ours: serde_json::Map<String, Value>,
+}
+
+impl LogListing {
+    /// The oldest version that can be loaded.
+    pub fn oldest(&self) -> u64 {
+        let is_start = |(version, file): &&(u64, ObjectMeta)| {
+            *version == 0 || file.location.as_ref().contains(".checkpoint.")
+        };
+        self.files.iter().find(is_start).map_or(0, |(version, _)| *version)
+    }
+
+    /// The version that was the newest at that time.
+    pub fn version_at(&self, time: DateTime<Utc>) -> Option<u64> {
+        self.entries
+            .iter()
+            .take_while(|(_, written)| *written <= time)
+            .last()
+            .map(|&(version, _)| version)
+    }
+
+    pub fn time_of(&self, version: u64) -> Option<DateTime<Utc>> {
+        self.entries.iter().find(|(known, _)| *known == version).map(|&(_, time)| time)
+    }
+}
+
+/// A version by its number or its time.
+#[derive(Clone, Copy, Debug)]
+pub enum TimeTravel {
+    Latest,
+    Version(u64),
+    AsOf(DateTime<Utc>),
+}
+
+impl TimeTravel {
+    pub fn of(version: Option<u64>, time: Option<DateTime<Utc>>) -> Self {
+        version.map(Self::Version).or(time.map(Self::AsOf)).unwrap_or(Self::Latest)
+    }
+}
+
+impl Storage {
+    pub(super) fn list_log(&self) -> Result<LogListing> {
+        let listed = self.wait(self.objects.list_with_delimiter(Some(&"_delta_log".into())))?;
+        let numbered = |file: ObjectMeta| {
+            let (number, _) = file.location.filename()?.split_once('.')?;
+            Some((number.parse().ok().filter(|_| number.len() == 20)?, file))
+        };
+        let mut files: Vec<(u64, ObjectMeta)> =
+            listed.objects.into_iter().filter_map(numbered).collect();
+        files.sort_by_key(|(version, _)| *version);
+        let is_entry = |(version, file): &&(u64, ObjectMeta)| {
+            file.location == deltalake::logstore::commit_uri_from_version(Some(*version))
+        };
+        let timed =
+            |(version, file): &(u64, ObjectMeta)| (*version, file.last_modified.trunc_subsecs(3));
+        Ok(LogListing { entries: files.iter().filter(is_entry).map(timed).collect(), files })
+    }
+
+    /// In the given order. An entry that has been cleaned away is an error.
+    pub(super) fn read_entries(
+        &self,
+        versions: impl Iterator<Item = u64>,
+        mut take: impl FnMut(u64, Vec<Line>),
+    ) -> Result<()> {
+        let read = |version| async move {
+            self.log.read_commit_entry(version).await.map(|entry| (version, entry))
+        };
+        let mut entries = futures::stream::iter(versions).map(read).buffered(READS_AT_A_TIME);
+        while let Some((version, entry)) = self.wait(entries.try_next())? {
+            let entry =
+                entry.ok_or_else(|| self.error(format!("its log has lost version {version}")))?;
+            take(
+                version,
+                log::lines(&entry).collect::<Result<_, _>>().map_err(|error| self.error(error))?,
+            );
+        }
+        Ok(())
+    }
+
+    /// None for the latest.
+    pub(super) fn version_for(&self, at: TimeTravel) -> Result<Option<u64>> {
+        let log = match at {
+            TimeTravel::Latest => return Ok(None),
+            _ => self.list_log()?,
+        };
+        let (oldest, newest) = (log.oldest(), log.files.last().map_or(0, |(version, _)| *version));
+        let problem = match at {
+            TimeTravel::Version(version) if version > newest => {
+                format!("version {version}; its newest version is {newest}")
+            }
+            TimeTravel::Version(version) if version < oldest => {
+                format!("version {version} any more; its log was cleaned up to version {oldest}")
+            }
+            TimeTravel::Version(version) => return Ok(Some(version)),
+            TimeTravel::AsOf(time) if log.version_at(time) >= Some(oldest) => {
+                return Ok(log.version_at(time));
+            }
+            _ => format!("version from before {}", log.time_of(oldest).unwrap_or_default()),
+        };
+        Err(Error::Usage(format!("{} has no {problem}", paths::shown(&self.path))))
+    }
+}
+
+impl Table {
+    /// Newest first.
+    pub fn history(&self, limit: usize) -> Result<Vec<Past>> {
+        let entries = self.storage.list_log()?.entries;
+        let newest = || entries.iter().rev().take(limit);
+        let (mut times, mut history) = (newest().map(|&(_, time)| time), Vec::new());
+        self.storage.read_entries(newest().map(|&(version, _)| version), |version, lines| {
+            let info = lines.iter().find_map(|line| line.commit_info.clone()).unwrap_or_default();
+            let added = || lines.iter().filter_map(|line| line.add.as_ref());
+            history.push(Past {
+                version,
+                timestamp: times.next().unwrap_or_default(),
+                operation: info["operation"].as_str().map(Into::into),
+                engine: info["engineInfo"]
+                    .as_str()
+                    .or(info["clientVersion"].as_str())
+                    .map(Into::into),
+                files_added: added().count(),
+                files_removed: lines.iter().filter(|line| line.remove.is_some()).count(),
+                rows_in_added_files: added().map(super::DataFile::row_count).sum(),
+                ours: info["alluvium"].as_object().cloned().unwrap_or_default(),
+            });
+        })?;
+        Ok(history)
+    }
+}

@@ -1,0 +1,96 @@
+//! The `txn` actions, which hold the sources' positions and point at our documents.
+
+use std::collections::HashMap;
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::Int64Type;
+use delta_kernel::SnapshotRef;
+use delta_kernel::engine::arrow_data::ArrowEngineData;
+
+use super::{Storage, Table};
+use crate::error::Result;
+
+/// A `txn` action cannot be taken back, so this version stands for none.
+const UNSET: i64 = -1;
+
+pub(super) struct Positions {
+    /// The table as it was loaded, until its actions are in `known`.
+    unread: Option<SnapshotRef>,
+    known: HashMap<String, i64>,
+}
+
+/// Moves a position, provided that it is still where the source found it.
+#[derive(Clone, Debug)]
+pub struct Advance {
+    pub id: String,
+    pub from: Option<i64>,
+    pub to: i64,
+}
+
+impl Advance {
+    pub(super) fn moves(&self) -> bool {
+        self.from.unwrap_or(UNSET) != self.to
+    }
+}
+
+impl Positions {
+    pub fn of(snapshot: SnapshotRef) -> Self {
+        Self { unread: Some(snapshot), known: HashMap::new() }
+    }
+
+    pub fn set(&mut self, id: String, version: i64) {
+        self.known.insert(id, version);
+    }
+
+    /// In one pass over the log, however many partitions a topic has. The newest come first.
+    fn all(&mut self, storage: &Storage) -> Result<&HashMap<String, i64>> {
+        let Some(snapshot) = &self.unread else { return Ok(&self.known) };
+        storage.with_engine(|engine| {
+            let schema = delta_kernel::actions::LOG_TXN_SCHEMA.clone();
+            for found in snapshot.log_segment().read_actions(engine, schema)? {
+                let rows = ArrowEngineData::try_from_engine_data(found?.actions)?;
+                let unreadable =
+                    || delta_kernel::Error::generic("its `txn` actions are unreadable");
+                let actions =
+                    rows.record_batch().column(0).as_struct_opt().ok_or_else(unreadable)?;
+                let part = |name| actions.column_by_name(name).ok_or_else(unreadable);
+                let ids = arrow::compute::cast(part("appId")?, &arrow::datatypes::DataType::Utf8)?;
+                let versions =
+                    part("version")?.as_primitive_opt::<Int64Type>().ok_or_else(unreadable)?;
+                for row in (0..actions.len())
+                    .rev()
+                    .filter(|&row| actions.is_valid(row) && ids.is_valid(row))
+                {
+                    let id = ids.as_string::<i32>().value(row).to_owned();
+                    self.known.entry(id).or_insert(versions.value(row));
+                }
+            }
+            Ok(())
+        })?;
+        self.unread = None;
+        Ok(&self.known)
+    }
+}
+
+impl Table {
+    /// The version of the `txn` action with this id.
+    pub fn position(&self, id: &str) -> Result<Option<i64>> {
+        let Some(head) = &self.head else { return Ok(None) };
+        Ok(head.positions.lock().all(&self.storage)?.get(id).copied().filter(|&at| at != UNSET))
+    }
+
+    pub(super) fn position_ids(&self) -> Result<Vec<String>> {
+        let Some(head) = &self.head else { return Ok(Vec::new()) };
+        Ok(head.positions.lock().all(&self.storage)?.keys().cloned().collect())
+    }
+
+    /// From where the head has it.
+    pub(super) fn advance(&self, id: &str, to: Option<i64>) -> Result<Advance> {
+        Ok(Advance { id: id.to_owned(), from: self.position(id)?, to: to.unwrap_or(UNSET) })
+    }
+
+    /// For a position that counts something.
+    pub(super) fn count_up(&self, id: &str) -> Result<Advance> {
+        self.advance(id, Some(self.position(id)?.unwrap_or(0) + 1))
+    }
+}

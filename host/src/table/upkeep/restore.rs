@@ -1,0 +1,214 @@
+//! Makes an earlier version the newest, in one commit. The versions between stay in the history.
+
+use std::collections::{BTreeSet, HashSet};
+
+use serde::Serialize;
+
+use super::{FENCE, VACUUMED_TO};
+use crate::error::{Error, Result};
+use crate::table::merge::remembered;
+use crate::table::{
+    Commit, DataFile, Edit, MANIFESTS, Operation, Outbox, Outcome, Rejects, SchemaState,
+    StoredFile, Table, TimeTravel, rejects, versions,
+};
+
+/// How the ids of the sources' positions start.
+const SOURCES: [&str; 5] =
+    ["alluvium.files", "alluvium.kafka/", "alluvium.delta/", "alluvium.sql", "alluvium.backfill/"];
+
+/// A rewind starts again whenever a writer rejects a record.
+const MAX_ROUNDS: usize = 20;
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Restored {
+    pub restored_version: u64,
+    pub rewound: bool,
+    pub files_restored: usize,
+    pub files_dropped: usize,
+}
+
+impl Table {
+    /// With `rewind`, the sources' positions and the rejects go back too.
+    pub fn restore(
+        &mut self,
+        to: TimeTravel,
+        mut rewind: Option<&mut Rejects>,
+    ) -> Result<Restored> {
+        let version = self.storage.version_for(to)?.or(self.version()).unwrap_or(0);
+        let then = self.at_version(version)?;
+        let (files, rewound) = (then.files()?, rewind.is_some());
+        let mut state = remembered::names_in_use(&then)?;
+        state.extend(if rewound { then.manifest_names()? } else { Vec::new() });
+        let (mut checked, mut done) = (
+            HashSet::new(),
+            Restored { restored_version: version, rewound, ..Restored::default() },
+        );
+        let expired = self.expired_checkpoint(&self.storage.list_log()?)?;
+        for _ in 0..MAX_ROUNDS {
+            self.refresh()?;
+            self.check_restorable(&then, &state)?;
+            let mut commit = Commit {
+                state: self.restored_state(&then)?,
+                keeps_files: true,
+                ..then.upkeep_commit(Operation::Restore)
+            };
+            let mut outbox = Outbox::default();
+            if let Some(rejects) = &mut rewind {
+                outbox = rejects.changes_back_to(self, &then)?;
+                commit
+                    .advances
+                    .push(self.advance(rejects::POINTER, self.position(rejects::POINTER)?)?);
+            }
+            let rejects = rewind.as_deref_mut().map(|rejects| (rejects, &outbox));
+            let outcome = self.commit_with(commit, rejects, &mut |table, _| {
+                let mut edit = table.files_back_to(&files, version, &mut checked)?;
+                table.check_not_being_cleaned(
+                    &then,
+                    MANIFESTS.pointer,
+                    expired.filter(|_| rewound),
+                )?;
+                table.check_not_being_cleaned(
+                    &then,
+                    remembered::POINTER,
+                    table.position(VACUUMED_TO)?.map(i64::cast_unsigned).max(expired),
+                )?;
+                let ids: BTreeSet<String> =
+                    table.position_ids()?.into_iter().chain(then.position_ids()?).collect();
+                let goes_back = |id: &&String| {
+                    *id == remembered::POINTER
+                        || rewound && SOURCES.iter().any(|start| id.starts_with(start))
+                };
+                for id in ids.iter().filter(goes_back) {
+                    edit.advances.push(table.advance(id, then.position(id)?)?);
+                }
+                edit.advances.push(table.count_up(FENCE)?);
+                (done.files_restored, done.files_dropped) = (edit.adds.len(), edit.removes.len());
+                Ok(Edit { info: serde_json::json!(done), ..edit })
+            })?;
+            if outcome == Outcome::Committed {
+                rewind.map_or(Ok(()), |rejects| rejects.publish(self))?;
+                return self.unblock().map(|()| done);
+            }
+        }
+        Err(self.storage.refusal("its schema or its rejects keep changing, so nothing was restored. Stop the dataset first"))
+    }
+
+    /// Of the versions before `boundary`, cleaning may delete the documents at any moment.
+    fn check_not_being_cleaned(
+        &self,
+        then: &Self,
+        pointer: &str,
+        boundary: Option<u64>,
+    ) -> Result<()> {
+        let (wanted, Some(boundary)) =
+            (then.position(pointer)?, boundary.filter(|_| boundary > then.version()))
+        else {
+            return Ok(());
+        };
+        if wanted.is_none()
+            || wanted == self.position(pointer)?
+            || wanted == self.at_version(boundary)?.position(pointer)?
+        {
+            return Ok(());
+        }
+        Err(self.storage.refusal(format!(
+            "the state of the versions before {boundary} is past its retention. Restore a later one"
+        )))
+    }
+
+    fn check_restorable(&self, then: &Self, state: &[String]) -> Result<()> {
+        self.check_writable()?;
+        then.check_writable()?;
+        let refuse = |problem: String| {
+            Err(self.storage.refusal(format!(
+                "version {} cannot be restored: {problem}",
+                then.version().unwrap_or(0)
+            )))
+        };
+        let known = then.constraints().checks;
+        if let Some(check) = self
+            .constraints()
+            .checks
+            .iter()
+            .find(|check| check.is_property && !known.contains(check))
+        {
+            return refuse(format!(
+                "its rows were never held to {}. Drop that first, with the engine that added it",
+                check.name
+            ));
+        }
+        for name in state {
+            if self.storage.stores.head(&self.storage.path.join("_alluvium").join(name))?.is_none()
+            {
+                return refuse(format!(
+                    "_alluvium/{name} has been cleaned away. Choose a later version"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// What the gate knew then. It is a new schema version if users can see a difference.
+    fn restored_state(&self, then: &Self) -> Result<Option<SchemaState>> {
+        if self.position(versions::POINTER)? == then.position(versions::POINTER)? {
+            return Ok(None);
+        }
+        let (now, old) = (self.schema_state()?, then.schema_state()?);
+        if (&now.columns, &now.dropped, &now.layout) == (&old.columns, &old.dropped, &old.layout) {
+            return Ok(Some(SchemaState {
+                version: now.version,
+                created_at: now.created_at,
+                reason: now.reason,
+                ..old
+            }));
+        }
+        let reason = format!("restored table version {}", then.version().unwrap_or(0));
+        self.new_version(SchemaState { version: now.version, ..old }, reason).map(Some)
+    }
+
+    /// `checked` are the paths that were found to be there.
+    fn files_back_to(
+        &self,
+        wanted: &[StoredFile],
+        version: u64,
+        checked: &mut HashSet<String>,
+    ) -> Result<Edit> {
+        let live = self.files()?;
+        let lacking = |files: &[StoredFile], others: &[StoredFile]| -> Vec<StoredFile> {
+            let others: HashSet<_> = others.iter().map(|file| file.entry.identity()).collect();
+            files.iter().filter(|file| !others.contains(&file.entry.identity())).cloned().collect()
+        };
+        let gone = lacking(wanted, &live);
+        let vacuumed = || -> Error {
+            self.storage.refusal(format!(
+                "version {version} cannot be restored, because some of its files were vacuumed. Choose a later version"
+            ))
+        };
+        // A vacuum may be deleting them at this moment.
+        let kept_version =
+            self.position(VACUUMED_TO)?.map(i64::cast_unsigned).filter(|&kept| kept > version);
+        if let Some(kept_version) = kept_version.filter(|_| !gone.is_empty()) {
+            let kept = self.files_at(kept_version)?;
+            let kept: HashSet<_> = kept.iter().chain(&live).map(|file| &file.entry.path).collect();
+            if gone.iter().any(|file| !kept.contains(&file.entry.path)) {
+                return Err(vacuumed());
+            }
+        }
+        for file in &gone {
+            if !checked.contains(&file.entry.path)
+                && (!file.exists()? || file.deleted_rows().is_err())
+            {
+                return Err(vacuumed());
+            }
+            checked.insert(file.entry.path.clone());
+        }
+        Ok(Edit {
+            adds: gone
+                .iter()
+                .map(|file| DataFile { data_change: true, ..DataFile::clone(&file.entry) })
+                .collect(),
+            removes: lacking(&live, wanted).into_iter().map(|file| file.entry).collect(),
+            ..Edit::default()
+        })
+    }
+}
