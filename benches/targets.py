@@ -62,6 +62,8 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
         yield Verdict(title, usual, f"{extra:+.1%} memory", "at most +20%", extra <= 0.2)
     elif name == "cores":
         yield faster(BASELINE, 1.8, "one core")
+    elif name == "syncing":
+        yield Verdict(title, "no syncing", f"{1 / ratio(BASELINE) - 1:+.1%} time", "stated", None)
     elif name == "query":
         yield faster(others[0], 10)
     else:

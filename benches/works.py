@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from contest import Entrant, load
-from workspace import Workspace
+from workspace import Command, Workspace
 
 OURS = "Alluvium"
 SPARK = "Spark"
@@ -142,6 +142,13 @@ def small_files(space: Workspace) -> Entrants:
 
 
 @contextmanager
+def syncing(space: Workspace) -> Entrants:
+    entrant = ours(space, space.input("events.jsonl"))
+    unsynced: Command = ["env", "ALLUVIUM_FSYNC=off", *entrant.command]
+    yield [entrant, replace(entrant, name=BASELINE, command=unsynced)]
+
+
+@contextmanager
 def startup(space: Workspace) -> Entrants:
     source, plugin = space.input("events.jsonl", 100), space.plugin("python", "email", {})
     yield [replace(ours(space, source, "hidden", [plugin]), rows=100)]
@@ -215,6 +222,7 @@ WORKS = {
         f"Under a limit of {OPEN_FILES} open files. The baseline has the events in one file.",
         small_files,
     ),
+    "syncing": Work("Syncing", "JSON lines. The baseline has `ALLUVIUM_FSYNC=off`.", syncing),
     "startup": Work("A run of 100 rows", "With the Python plugin, already compiled.", startup),
     "query": Work(
         "A filtered aggregate",

@@ -86,7 +86,7 @@ def main(jars):
         method, *arguments = json.loads(line)
         try:
             answer = {"answer": getattr(engines, method)(*arguments)}
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001 - the test judges it
             answer = {"error": str(error)[:2000]}
         print(json.dumps(answer), file=answers, flush=True)
     engines.spark.stop()
