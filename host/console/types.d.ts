@@ -1,0 +1,153 @@
+// What the console reads of the API, and what its modules pass each other.
+
+export type State = "starting" | "running" | "retrying" | "paused" | "blocked" | "failed";
+
+export interface Server {
+  version: string;
+  caller: { name: string; role: "admin" | "reader" };
+}
+
+export interface Definition {
+  source: { files?: string; kafka?: { topic?: string }; delta?: string; sql?: string; envelope?: string };
+  plugins?: { use: string; columns?: string[] }[];
+  derive?: Record<string, string>;
+  expect?: { name: string }[];
+  table: { path: string; mode?: string };
+}
+
+export interface Member {
+  name: string;
+  state: State;
+  error: string | null;
+}
+
+export interface Dataset extends Member {
+  revision: number;
+  paused: boolean;
+  members: Member[];
+  updated_at: string;
+  definition: Definition;
+}
+
+export interface Metrics {
+  records: { read: number; written: number; filtered: number; rejected: number };
+  commits: number;
+  last_commit_at: string | null;
+  table_version: number | null;
+  duration: { commit_seconds_total: number; last_commit_seconds: number | null };
+  errors: { retries: number; schema_breaks: number; failures: number };
+  lag: { amount: number; unit: string; seconds: number | null } | null;
+  plugins: { name: string; version: string; use: string | null; seconds: number; records: number }[];
+  samples: { at: string; records_per_second: number; lag: number | null }[];
+}
+
+export interface Change {
+  column: string;
+  change: "added" | "dropped" | "retyped" | "nullable" | "absent" | "layout";
+  from: string | null;
+  to: string | null;
+}
+
+export interface Schema {
+  version: number;
+  status: "ACTIVE" | "PENDING" | "OBSOLETE" | "BLOCKED";
+  created_at: string;
+  reason: string;
+  columns: { name: string; type: string; nullable: boolean }[];
+  dropped: string[];
+  mode: string;
+  keys: string[];
+  partition_by: string[];
+  difference: Change[];
+}
+
+export interface Reject {
+  id: string;
+  position: string;
+  stage: string;
+  reason: string;
+  payload: string | null;
+  payload_base64: string | null;
+  rejected_at: string;
+  table_version: number;
+}
+
+export interface Commit {
+  version: number;
+  timestamp: string;
+  operation: string;
+  engine: string | null;
+  files_added: number;
+  files_removed: number;
+  read?: number;
+  written?: number;
+  filtered?: number;
+  rejected?: number;
+  schema_version?: number;
+  plugins?: { name: string; version: string; sha256: string; use?: string }[];
+}
+
+export interface Revision {
+  revision: number;
+  created_at: string;
+  actor: string;
+  definition: Definition;
+  difference: string;
+}
+
+export interface Plugin {
+  name: string;
+  version: string;
+  sha256: string;
+  bytes: number;
+  created_at: string;
+  actor: string;
+  used_by: string[];
+}
+
+export interface AuditEntry {
+  id: number;
+  at: string;
+  actor: string;
+  action: string;
+  dataset: string | null;
+  detail: unknown;
+}
+
+export interface Point {
+  time: number;
+  value: number | null;
+}
+
+export type Attributes = Record<string, string | number | boolean | null | undefined | ((event: never) => unknown)>;
+
+export interface Tag {
+  name: string;
+  attributes: Attributes;
+  children: Content[];
+}
+
+export type Content = Tag | string | number | false | null | undefined | Content[];
+
+/** Draws what was fetched. It is called again, without a fetch, when only the pointer has moved. */
+export type View = () => Content;
+
+export interface Route {
+  path: string[];
+  query: URLSearchParams;
+}
+
+/** What every page is given. */
+export interface Context {
+  route: Route;
+  datasets: Dataset[];
+  admin: boolean;
+}
+
+/** What a dataset's tabs are given. `table` is the dataset itself, or the chosen member of a template. */
+export interface TabContext extends Context {
+  dataset: Dataset;
+  table: Member;
+  metrics: Metrics | null;
+  schemas: Schema[];
+}
