@@ -45,7 +45,7 @@ function pluginTimes({ plugins }) {
     h("td.number", {}, records ? duration(seconds / records) : NONE),
     h("td.number", {}, duration(seconds))));
   return card("Time per plugin", plugins.length > 0 && "summed over all threads", plugins.length > 0
-    ? table("Time per plugin", ["Plugin", "Share", "#A record", "#Total"], rows)
+    ? table("Time per plugin", ["Plugin", "Share", "#Per record", "#Total"], rows)
     : empty("No plugin has run", "Those in the definition's plugins are timed here."));
 }
 
@@ -55,7 +55,7 @@ function commitFacts({ commits, last_commit_at, duration: took, errors }) {
     ["Made", count(commits)],
     ["Latest", [since(last_commit_at), last_commit_at && `, in ${duration(took.last_commit_seconds)}`]],
     ["Mean time", duration(commits ? took.commit_seconds_total / commits : null)],
-    ["Trouble", [
+    ["Errors", [
       `${count(errors.retries)} ${errors.retries === 1 ? "retry" : "retries"}`,
       counted(errors.schema_breaks, "schema breaks"),
       counted(errors.failures, "failures"),

@@ -45,7 +45,7 @@ export function flowLine(definition) {
  */
 function stage(kind, name, note, style) {
   return h("li", { class: style }, h("div.stage", {},
-    h("span.kind", {}, kind), h("code", { title: name }, name), h("span.note", {}, note)));
+    h("span.kind", {}, kind), h("span.name", { title: name }, name), h("span.note", {}, note)));
 }
 
 /**

@@ -89,9 +89,9 @@ function rowView({ dataset, member, metrics }) {
       : [
         h("td.number", {},
           h("div.trend", {}, sparkline(throughputSeries(metrics)), h("span", {}, rate(throughput(metrics))))),
-        h("td.number", {}, metrics.lag ? counted(metrics.lag.amount, metrics.lag.unit) : NONE),
+        h("td.number.live", {}, metrics.lag ? counted(metrics.lag.amount, metrics.lag.unit) : NONE),
         h("td.number", {},
           metrics.records.rejected > 0 ? h("a", { href: link("rejects") }, count(metrics.records.rejected)) : "0"),
-        h("td.number.muted", {}, since(metrics.last_commit_at)),
+        h("td.number.live.muted", {}, since(metrics.last_commit_at)),
       ]);
 }

@@ -96,7 +96,7 @@ function columns(schema) {
     return h("tr", { key: name },
       h("td.wrap", {}, h("code", {}, name)),
       h("td.wrap.muted", {}, h("code", {}, type)),
-      h("td", {}, notes.map((note) => note && h("span.chip", {}, note))));
+      h("td.tight", {}, notes.map((note) => note && h("span.chip", {}, note))));
   }));
 }
 
