@@ -1,4 +1,4 @@
-//! What all datasets of one process share: threads, stores and the stop signal.
+//! What all datasets of one process share: threads, stores, the registry and the stop signal.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -7,16 +7,19 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Error, Result};
 use crate::panics::contain_panic;
+use crate::registry::{Address, Registry};
 use crate::store::Stores;
 
 /// Room for a plugin's stack, and for SQL expressions, which DataFusion walks recursively.
 pub const STACK_BYTES: usize = 8 << 20;
 
+#[derive(Clone)]
 pub struct Host {
     /// For storage and SQL. The rest of the host is synchronous.
-    pub runtime: tokio::runtime::Runtime,
+    pub runtime: Arc<tokio::runtime::Runtime>,
     pub workers: Workers,
     pub stores: Stores,
+    pub registry: Registry,
     pub stop: Stop,
 }
 
@@ -32,7 +35,7 @@ pub struct Job<T>(crossbeam_channel::Receiver<Result<T>>);
 pub struct Stop(Arc<AtomicBool>);
 
 impl Host {
-    pub fn new(threads: Option<NonZeroUsize>) -> Result<Self> {
+    pub fn new(threads: Option<NonZeroUsize>, registry: Address) -> Result<Self> {
         let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(threads.max(2))
@@ -46,8 +49,20 @@ impl Host {
             .build()
             .map_err(|error| Error::Failed(format!("cannot start {threads} threads: {error}")))?;
         let stores = Stores::new(runtime.handle().clone());
-        Ok(Self { runtime, stores, workers: Workers(Arc::new(pool)), stop: Stop::default() })
+        let registry = Registry::new(registry, runtime.handle().clone());
+        let (runtime, workers) = (Arc::new(runtime), Workers(Arc::new(pool)));
+        Ok(Self { runtime, stores, registry, workers, stop: Stop::default() })
     }
+
+    /// For work that can be stopped while the rest goes on.
+    pub fn with_own_stop(&self) -> Self {
+        Self { stop: Stop::default(), ..self.clone() }
+    }
+}
+
+/// A thread on which plugins and SQL can run.
+pub fn thread() -> std::thread::Builder {
+    std::thread::Builder::new().stack_size(STACK_BYTES)
 }
 
 impl Workers {

@@ -1,5 +1,8 @@
 //! Alluvium takes records into Arrow, passes them through a chain of WebAssembly plugins, and
-//! commits them to Delta Lake exactly once. `pipeline` is the place to start reading.
+//! commits them to Delta Lake exactly once.
+//!
+//! As a library it does two things: a [`Chain`] applies plugins to a `RecordBatch`, and [`run`]
+//! ingests a dataset. `examples/library.rs` does both.
 
 mod allocator;
 mod authoring;
@@ -14,17 +17,26 @@ mod fault;
 #[doc(hidden)]
 pub mod fuzzing;
 mod host;
+mod library;
+mod metrics;
 mod panics;
 mod paths;
 mod pipeline;
 mod plugin;
 mod record;
+mod registry;
 mod rows;
 mod schema;
 mod server;
+mod service;
 mod source;
 mod sql;
 mod store;
 mod table;
 
+/// The version that a [`Chain`] takes and gives.
+pub use arrow;
+/// The `alluvium` command, which is no part of the library.
+#[doc(hidden)]
 pub use cli::main;
+pub use library::{Chain, Error, ErrorKind, Output, Plugin, Reject, Summary, run};

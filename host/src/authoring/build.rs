@@ -101,7 +101,7 @@ fn cargo() -> Result<Command> {
 }
 
 /// A module whose bindings are written by hand does not carry the contract's types.
-fn componentize(
+pub fn componentize(
     mut module: Vec<u8>,
     needs_contract: bool,
 ) -> Result<Vec<u8>, Box<dyn std::error::Error + Send + Sync>> {

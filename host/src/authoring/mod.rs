@@ -7,9 +7,9 @@ mod sdk;
 
 use std::path::Path;
 
-pub use build::build;
+pub use build::{build, componentize};
 pub use fixtures::cases;
-pub use sdk::Language;
+pub use sdk::{Language, write};
 
 use crate::error::{Error, Result};
 

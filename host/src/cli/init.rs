@@ -4,11 +4,9 @@ use std::path::PathBuf;
 
 use super::{Context, DEFAULT_CONFIG, output};
 use crate::error::{Error, Result};
+use crate::plugin::builtin;
 
-const FILES: [(&str, &str); 2] = [
-    (DEFAULT_CONFIG, include_str!("starter/alluvium.yaml")),
-    ("landing/orders/orders-1.jsonl", include_str!("starter/orders-1.jsonl")),
-];
+const CONFIG: &str = include_str!("starter/alluvium.yaml");
 
 #[derive(clap::Args)]
 pub struct Init {
@@ -18,14 +16,19 @@ pub struct Init {
 
 impl Init {
     pub fn execute(self, context: &Context) -> Result<()> {
-        let paths = FILES.map(|(name, _)| self.dir.join(name));
+        let files = [
+            (DEFAULT_CONFIG, starter_config()),
+            ("landing/orders/orders-1.jsonl", include_str!("starter/orders-1.jsonl").into()),
+            ("alluvium.schema.json", format!("{:#}\n", crate::config::json_schema())),
+        ];
+        let paths = files.each_ref().map(|(name, _)| self.dir.join(name));
         if let Some(taken) = paths.iter().find(|path| path.exists()) {
             return Err(Error::Usage(format!(
                 "{} exists already. Name another folder",
                 taken.display()
             )));
         }
-        for (path, (_, text)) in paths.iter().zip(FILES) {
+        for (path, (_, text)) in paths.iter().zip(files) {
             let written = std::fs::create_dir_all(path.with_file_name(""))
                 .and_then(|()| std::fs::write(path, text));
             written.map_err(|error| {
@@ -48,4 +51,19 @@ impl Init {
             paths[1].display()
         ))
     }
+}
+
+/// Without the built-in plugins, its chain is commented out.
+fn starter_config() -> String {
+    if !builtin::names().is_empty() {
+        return CONFIG.into();
+    }
+    tracing::warn!("the project has no plugin yet, as {}", builtin::HOW_TO_GET);
+    let is_of_chain = |line: &str| {
+        ["plugins:", "- use:", "config:"].iter().any(|key| line.trim_start().starts_with(key))
+    };
+    let line = |line: &str| {
+        if is_of_chain(line) { line.replacen("    ", "    # ", 1) } else { line.into() }
+    };
+    CONFIG.split_inclusive('\n').map(line).collect()
 }

@@ -64,7 +64,7 @@ impl Load {
     }
 }
 
-fn plugin(text: &str) -> Result<config::Plugin, String> {
+pub fn plugin(text: &str) -> Result<config::Plugin, String> {
     let (path, config) = match text.find("={") {
         Some(at) => {
             let config = serde_json::from_str(&text[at + 1..])
@@ -76,7 +76,7 @@ fn plugin(text: &str) -> Result<config::Plugin, String> {
     Ok(config::Plugin { path: path.into(), config, ..Default::default() })
 }
 
-fn declaration(text: &str) -> Result<(String, DeclaredType), String> {
+pub fn declaration(text: &str) -> Result<(String, DeclaredType), String> {
     let (column, data_type) = text.rsplit_once('=').ok_or("write it as amount=long")?;
     Ok((column.to_owned(), data_type.to_owned().try_into()?))
 }

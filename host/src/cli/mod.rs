@@ -1,15 +1,22 @@
 //! The command line: a thin front over the library, one file a command.
 
+mod apply;
 mod backfill;
 mod check;
+mod client;
+mod context;
+mod dataset;
+mod generate;
 mod init;
 mod load;
 mod output;
+mod pipe;
 mod plugin;
 mod query;
 mod rejects;
 mod run;
 mod schema;
+mod serve;
 mod status;
 mod table;
 mod terminal;
@@ -20,10 +27,9 @@ use std::process::ExitCode;
 
 use chrono::{DateTime, Utc};
 use clap::{Args, Parser, Subcommand};
+use context::Context;
 
-use crate::config::{Config, Dataset};
 use crate::error::{Error, Result};
-use crate::host::Host;
 
 const DEFAULT_CONFIG: &str = "alluvium.yaml";
 
@@ -46,6 +52,18 @@ struct Options {
     /// The config [default: alluvium.yaml]
     #[arg(short, long, global = true, value_name = "FILE")]
     file: Option<PathBuf>,
+    /// A SQLite file, or postgres://… [default: .alluvium/registry.db beside the config]
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "ALLUVIUM_REGISTRY",
+        hide_env_values = true
+    )]
+    registry: Option<String>,
+    /// Take datasets from the registry, as is done if there is no config
+    #[arg(long, global = true)]
+    registered: bool,
     /// Report as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -88,15 +106,20 @@ enum Command {
     Table(table::Table),
     /// Replay a range of time from Kafka or a raw table, and leave the live positions alone
     Backfill(backfill::Backfill),
-    /// Scaffold, build, test and inspect plugins
+    /// Scaffold, build, test, inspect and register plugins
     #[command(subcommand)]
     Plugin(plugin::Plugin),
-}
-
-/// What every command is given.
-struct Context {
-    options: Options,
-    host: Host,
+    /// Store the config's datasets in the registry, after showing the difference
+    Apply(apply::Apply),
+    /// List datasets; pause, resume, roll back and delete registered ones
+    Dataset(dataset::Dataset),
+    /// Run every registered dataset, with the API and the console
+    Serve(serve::Serve),
+    /// Send an Arrow IPC stream through a chain, from standard input to standard output
+    Pipe(pipe::Pipe),
+    /// Print the config's JSON Schema, or shell completions
+    #[command(subcommand)]
+    Generate(generate::Generate),
 }
 
 /// The exit code of a command that has reported its own errors, as one over many datasets does.
@@ -107,8 +130,7 @@ pub fn main() -> ExitCode {
     let Cli { command, options } = Cli::parse();
     crate::panics::quieten_contained_panics();
     terminal::start_logging(options.log_format);
-    let result =
-        Host::new(options.threads).and_then(|host| dispatch(command, &Context { options, host }));
+    let result = Context::new(options).and_then(|context| dispatch(command, &context));
     ExitCode::from(result.unwrap_or_else(|error| match error {
         // `| head` has seen enough.
         Error::Io(error) if error.kind() == std::io::ErrorKind::BrokenPipe => 0,
@@ -132,53 +154,18 @@ fn dispatch(command: Command, context: &Context) -> Result<Exit> {
         Command::Table(command) => command.execute(context).map(|()| 0),
         Command::Backfill(command) => command.execute(context),
         Command::Plugin(command) => command.execute(context),
+        Command::Apply(command) => command.execute(context).map(|()| 0),
+        Command::Dataset(command) => command.execute(context).map(|()| 0),
+        Command::Serve(command) => command.execute(context).map(|()| 0),
+        Command::Pipe(command) => command.execute(context).map(|()| 0),
+        Command::Generate(command) => command.execute().map(|()| 0),
     }
 }
 
-impl Context {
-    fn config_path(&self) -> &Path {
-        self.options.file.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG))
-    }
-
-    fn config(&self) -> Result<Config> {
-        Config::load(self.config_path(), &self.host.stores)
-    }
-
-    /// The dataset of that name, or a stand-in for the table at that path.
-    fn dataset_or_table(&self, name: &str) -> Result<Dataset> {
-        let (config, path) = (self.config(), location("the table", name.as_ref())?);
-        let is_table = self.host.stores.has_folder(&path.join("_delta_log"))?;
-        let config = match config {
-            Err(_) if is_table => Config::default(),
-            Err(_) if self.options.file.is_none() && !self.config_path().exists() => {
-                return Err(Error::Usage(format!(
-                    "there is no table at {name}, and no {DEFAULT_CONFIG} to name a dataset"
-                )));
-            }
-            config => config?,
-        };
-        match (
-            config.dataset(name),
-            config.datasets.iter().find(|dataset| dataset.table.path == path),
-        ) {
-            (Ok(dataset), _) | (_, Some(dataset)) => Ok(dataset.clone()),
-            _ if is_table => Ok(Dataset::of_table(name, path)),
-            _ if crate::paths::is_url(&path) => {
-                Err(Error::Usage(format!("there is no table at {name}")))
-            }
-            (Err(unknown), None) => Err(unknown),
-        }
-    }
-
-    /// The dataset whose rejects a name such as `orders_rejects` stands for.
-    fn owner_of_rejects(&self, name: &str) -> Option<Dataset> {
-        self.dataset_or_table(name.strip_suffix("_rejects")?).ok()
-    }
-
-    fn table_or_rejects(&self, name: &str) -> Result<Dataset> {
-        let rejects = || Some(Dataset::of_table(name, self.owner_of_rejects(name)?.rejects.path));
-        self.dataset_or_table(name).or_else(|unknown| rejects().ok_or(unknown))
-    }
+/// Who the audit trail says gave a command.
+fn operator() -> String {
+    let user = ["USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
+    format!("{} (local)", user.unwrap_or("operator".into()))
 }
 
 /// A path or a URL from the command line.

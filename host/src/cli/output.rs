@@ -1,8 +1,9 @@
 //! Standard output: results, as text, tables or JSON.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use serde::Serialize;
+use serde_json::Value;
 
 use crate::error::Result;
 
@@ -35,4 +36,43 @@ pub fn printable(text: &str) -> String {
     text.chars()
         .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
         .collect()
+}
+
+/// The items of a list in an answer of the API.
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// Those items as lines of JSON, or some of their members as a table.
+pub fn list<const N: usize>(is_json: bool, list: &Value, keys: [&str; N]) -> Result<()> {
+    if is_json {
+        return items(list).try_for_each(json);
+    }
+    table(
+        keys.map(|key| key.replace('_', " ")),
+        items(list).map(|item| keys.map(|key| cell(&item[key])).to_vec()),
+    )
+}
+
+/// Text is cut to its first line.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.lines().next().unwrap_or_default().to_owned(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+/// Coloured on a terminal.
+pub fn difference(diff: &str) -> Result<()> {
+    let is_coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    diff.lines().try_for_each(|text| {
+        let text = if text.starts_with("@@") { "…".into() } else { printable(text) };
+        match text.chars().next().filter(|_| is_coloured) {
+            Some('+') => line(format!("  \x1b[32m{text}\x1b[0m")),
+            Some('-') => line(format!("  \x1b[31m{text}\x1b[0m")),
+            _ => line(format!("  {text}")),
+        }
+    })
 }

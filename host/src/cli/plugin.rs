@@ -2,12 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use axum::http::Method;
 use bytesize::ByteSize;
 
+use super::client::{Target, escaped};
 use super::{Context, Exit, output};
 use crate::authoring::{self, Language};
-use crate::error::Result;
+use crate::config::PluginName;
+use crate::error::{Error, Result};
 use crate::plugin::{self, Engine};
+use crate::server::PLUGIN_BYTES;
 
 #[derive(clap::Subcommand)]
 pub enum Plugin {
@@ -32,6 +36,26 @@ pub enum Plugin {
         #[arg(value_name = "P.wasm")]
         path: PathBuf,
     },
+    /// Add a component to the registry, where a version never changes
+    Push {
+        #[arg(value_name = "P.wasm")]
+        path: PathBuf,
+        #[arg(value_name = "NAME@VERSION")]
+        name: String,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Write a registered or built-in plugin to a file
+    Pull {
+        #[arg(value_name = "NAME@VERSION")]
+        name: String,
+        #[arg(short, long, value_name = "P.wasm")]
+        output: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List the registry's plugins
+    List(Target),
     /// Install the toolchains that build plugins
     Setup {
         #[arg(value_name = "LANG", required = true)]
@@ -63,6 +87,28 @@ impl Plugin {
             }
             Self::Test(test) => return test.execute(context),
             Self::Inspect { path } => inspect(context, &path, true)?,
+            Self::Push { path, name, target } => push(context, &path, &name, &target)?,
+            Self::Pull { name, output, target } => {
+                let content = match PluginName::of(name.as_ref()) {
+                    Some(PluginName::Builtin(_)) => {
+                        plugin::read(&Engine::new(&context.host)?, name.as_ref())?.into()
+                    }
+                    _ => target.connect(context)?.call(
+                        Method::GET,
+                        &route(&name)?,
+                        Default::default(),
+                    )?,
+                };
+                authoring::write(&output, &content)?
+            }
+            Self::List(target) => {
+                let keys = ["name", "version", "sha256", "created_at", "actor", "used_by"];
+                output::list(
+                    context.options.json,
+                    &target.connect(context)?.get("/plugins")?["plugins"],
+                    keys,
+                )?
+            }
             Self::Setup { languages } => languages.into_iter().try_for_each(authoring::set_up)?,
         }
         Ok(0)
@@ -108,6 +154,34 @@ impl Test {
             ))?;
         }
         Ok((failed > 0).into())
+    }
+}
+
+fn push(context: &Context, path: &Path, name: &str, target: &Target) -> Result<()> {
+    let (route, content) = (route(name)?, plugin::read(&Engine::new(&context.host)?, path)?);
+    if content.len() > PLUGIN_BYTES {
+        let (size, limit) = (ByteSize(content.len() as u64), ByteSize(PLUGIN_BYTES as u64));
+        return Err(Error::Usage(format!(
+            "{} has {size}, and the registry takes {limit}. Use it by its path or URL",
+            path.display()
+        )));
+    }
+    let pushed = target.connect(context)?.json(Method::PUT, &route, content.into())?;
+    match context.options.json {
+        true => output::json(&pushed),
+        false => output::line(format!(
+            "{name}: sha256 {}. Attach it with `use: {name}`",
+            output::cell(&pushed["sha256"])
+        )),
+    }
+}
+
+fn route(name: &str) -> Result<String> {
+    match PluginName::of(name.as_ref()) {
+        Some(PluginName::Registered { name, version }) => {
+            Ok(format!("/plugins/{}/{}", escaped(name), escaped(version)))
+        }
+        _ => Err(Error::Usage(format!("`{name}` will not do: {}", PluginName::FORM))),
     }
 }
 

@@ -1,12 +1,10 @@
 //! `alluvium rejects`.
 
-use base64::Engine;
-
 use super::{Context, Exit, output};
 use crate::config::Dataset;
 use crate::error::{Error, Result};
 use crate::source::Retry;
-use crate::table::{self, StoredReject, Table};
+use crate::table::{self, ListedReject, StoredReject, Table};
 
 const TABLE_ROWS: usize = 100;
 const PAYLOAD_CHARS: usize = 60;
@@ -55,7 +53,7 @@ fn list(context: &Context, name: &str, limit: Option<usize>) -> Result<()> {
     if context.options.json {
         return stored
             .take(limit.unwrap_or(usize::MAX))
-            .try_for_each(|stored| output::json(&as_json(stored?)));
+            .try_for_each(|stored| output::json(&ListedReject::from(stored?)));
     }
     let rows = stored
         .by_ref()
@@ -71,22 +69,6 @@ fn list(context: &Context, name: &str, limit: Option<usize>) -> Result<()> {
         output::line(format!("and {more} more; see --limit and --json"))?;
     }
     Ok(())
-}
-
-fn as_json(
-    StoredReject { id, rejected_at, table_version, reject }: StoredReject,
-) -> serde_json::Value {
-    let bytes = reject.payload.as_ref().and_then(|payload| payload.bytes.as_ref());
-    serde_json::json!({
-        "position": reject.position.to_string(),
-        "stage": reject.stage,
-        "reason": reject.reason,
-        "payload": reject.payload.as_ref().map(|payload| &payload.text),
-        "payload_base64": bytes.map(|bytes| base64::engine::general_purpose::STANDARD.encode(bytes)),
-        "rejected_at": rejected_at,
-        "table_version": table_version,
-        "id": id,
-    })
 }
 
 fn as_row(StoredReject { reject, .. }: StoredReject) -> Vec<String> {

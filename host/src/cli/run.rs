@@ -10,10 +10,11 @@ use super::terminal::Progress;
 use super::{Context, Exit, output, reported, worst};
 use crate::config::{Dataset, Template};
 use crate::error::{Error, Result};
-use crate::host::{Host, STACK_BYTES};
+use crate::host::Host;
+use crate::metrics::Metrics;
 use crate::pipeline::{self, Chain, Event, Report};
 use crate::plugin::Engine;
-use crate::server::{self, Metrics};
+use crate::server;
 use crate::source::{self, Reading, Source};
 
 const FOLDER_SCAN_INTERVAL: Duration = Duration::from_millis(500);
@@ -75,11 +76,12 @@ impl Run {
                 .iter()
                 .any(|template| dataset.member_of.as_ref().is_some_and(|of| of.0 == template.name))
         };
+        let unusable = (self.datasets.is_empty() && !config.unusable.is_empty()).then_some(2);
         let clashing = config.clashing.iter().filter(is_ours).filter(|_| !self.service.follow);
         let codes: Vec<Exit> =
             clashing.filter_map(|dataset| refused(dataset, &config.datasets)).collect();
         let code = run_sources(context, &datasets, &templates, &self.service)?;
-        Ok(worst(codes.into_iter().chain([code])))
+        Ok(worst(codes.into_iter().chain([code]).chain(unusable)))
     }
 }
 
@@ -114,12 +116,12 @@ pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>
     let (engine, mut loaded) = (Engine::new(host)?, HashMap::<&str, Arc<Chain>>::new());
     let mut chains = Vec::new();
     for dataset in datasets {
-        let name = dataset.member_of.as_ref().map_or(&dataset.name, |(template, _)| template);
+        let name = dataset.written_name();
         let load = || {
             Chain::load(host, &engine, dataset)
                 .map_err(|error| Error::Usage(format!("{name}: {error}")))
         };
-        let chain = loaded.get(name.as_str()).cloned().map_or_else(|| load().map(Arc::new), Ok)?;
+        let chain = loaded.get(name).cloned().map_or_else(|| load().map(Arc::new), Ok)?;
         loaded.insert(name, chain.clone());
         chains.push(chain);
     }
@@ -220,7 +222,7 @@ impl<'a> Runner<'a> {
                     }
                     started.push(dataset.clone());
                     self.metrics.register(&dataset);
-                    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+                    let thread = crate::host::thread();
                     threads.push(thread.spawn_scoped(scope, move || self.run(&dataset, chain)));
                 }
                 if templates.is_empty() || stop.is_requested() {
@@ -298,7 +300,7 @@ fn in_words(report: &Report) -> String {
 }
 
 /// The first signal lets the batch at hand commit. A second ends the process, which is safe too.
-fn stop_on_signal(host: &Host) -> Result<()> {
+pub fn stop_on_signal(host: &Host) -> Result<()> {
     use tokio::signal::unix::{SignalKind, signal};
     let _inside = host.runtime.enter();
     let (mut interrupt, mut terminate) =

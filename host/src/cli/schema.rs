@@ -1,13 +1,10 @@
 //! `alluvium schema`.
 
-use chrono::{DateTime, Utc};
-use serde::Serialize;
-
 use super::{Context, output};
 use crate::config::DeclaredType;
 use crate::error::{Error, Result};
 use crate::pipeline;
-use crate::schema::{Layout, StoredColumn, is_within, lists_path};
+use crate::schema::{StoredColumn, is_within, lists_path};
 use crate::table::{SchemaState, Status, Table, Version};
 
 #[derive(clap::Subcommand)]
@@ -22,7 +19,12 @@ pub enum Schema {
     /// List every version with its status and reason
     History { dataset: String },
     /// Make the BLOCKED version ACTIVE; a change of type rewrites the table in one commit
-    Approve { dataset: String },
+    Approve {
+        dataset: String,
+        /// Only if it is this one
+        #[arg(long, value_name = "N")]
+        version: Option<u32>,
+    },
     /// Add a nullable column, or take a dropped one back into use
     AddColumn {
         dataset: String,
@@ -36,41 +38,39 @@ pub enum Schema {
     DropColumn { dataset: String, column: String },
 }
 
-#[derive(Serialize)]
-struct Shown<'a> {
-    version: u32,
-    status: Status,
-    created_at: DateTime<Utc>,
-    reason: &'a str,
-    columns: &'a [StoredColumn],
-    dropped: &'a [String],
-    #[serde(flatten)]
-    layout: &'a Layout,
-}
-
 impl Schema {
     pub fn execute(self, context: &Context) -> Result<()> {
         let open =
             |name: &str| Table::open(&context.host, &context.dataset_or_table(name)?.table.path);
-        let change =
-            |name: &str, change: &dyn Fn(&mut Table) -> Result<SchemaState>| -> Result<_> {
-                let dataset = context.dataset_or_table(name)?;
-                let mut table = Table::open(&context.host, &dataset.table.path)?;
-                change(&mut table)
-                    .inspect(|_| pipeline::catalog::sync_or_warn(&context.host, &dataset, &table))
-            };
-        let changed = match self {
-            Self::Show { dataset, version } => return show(context, &open(&dataset)?, version),
-            Self::History { dataset } => return history(context, &open(&dataset)?),
-            Self::Approve { dataset } => change(&dataset, &pipeline::approve)?,
+        let change = |name: &str, action, change: &dyn Fn(&mut Table) -> Result<SchemaState>| {
+            let dataset = context.dataset_or_table(name)?;
+            let mut table = Table::open(&context.host, &dataset.table.path)?;
+            let SchemaState { version, reason, .. } = change(&mut table)?;
+            pipeline::catalog::sync_or_warn(&context.host, &dataset, &table);
+            context.audit(&dataset, action, &format!("version {version}: {reason}"));
+            print(
+                context,
+                &table,
+                &Version { status: Status::Active, state: table.schema_state()? },
+            )
+        };
+        match self {
+            Self::Show { dataset, version } => show(context, &open(&dataset)?, version),
+            Self::History { dataset } => history(context, &open(&dataset)?),
+            Self::Approve { dataset, version } => {
+                change(&dataset, "schema.approve", &|table| pipeline::approve(table, version))
+            }
             Self::AddColumn { dataset, column, data_type } => {
-                change(&dataset, &|table| pipeline::add_column(table, &column, &data_type.0))?
+                change(&dataset, "schema.add-column", &|table| {
+                    pipeline::add_column(table, &column, &data_type.0)
+                })
             }
             Self::DropColumn { dataset, column } => {
-                change(&dataset, &|table| pipeline::drop_column(table, &column))?
+                change(&dataset, "schema.drop-column", &|table| {
+                    pipeline::drop_column(table, &column)
+                })
             }
-        };
-        print(context, &Version { status: Status::Active, state: changed })
+        }
     }
 }
 
@@ -86,14 +86,14 @@ fn show(context: &Context, table: &Table, wanted: Option<u32>) -> Result<()> {
         ([], Some(wanted)) => {
             Err(Error::Usage(format!("there is no version {wanted}. `schema history` lists them")))
         }
-        _ => versions.iter().try_for_each(|version| print(context, version)),
+        _ => versions.iter().try_for_each(|version| print(context, table, version)),
     }
 }
 
 fn history(context: &Context, table: &Table) -> Result<()> {
     let versions = table.schema_history()?;
     if context.options.json {
-        return versions.iter().try_for_each(|version| print(context, version));
+        return versions.iter().try_for_each(|version| print(context, table, version));
     }
     let row = |Version { status, state }: &Version| {
         let created = state.created_at.format("%Y-%m-%d %H:%M:%SZ").to_string();
@@ -107,19 +107,12 @@ fn history(context: &Context, table: &Table) -> Result<()> {
     output::table(["version", "status", "created", "reason"], versions.iter().map(row))
 }
 
-fn print(context: &Context, &Version { status, ref state }: &Version) -> Result<()> {
-    let SchemaState { version, created_at, reason, columns, dropped, layout, .. } = state;
+fn print(context: &Context, table: &Table, shown: &Version) -> Result<()> {
     if context.options.json {
-        return output::json(&Shown {
-            version: *version,
-            status,
-            created_at: *created_at,
-            reason,
-            columns,
-            dropped,
-            layout,
-        });
+        return output::json(&table.describe(shown)?);
     }
+    let Version { status, state: SchemaState { version, reason, columns, dropped, layout, .. } } =
+        shown;
     let row = |column: &StoredColumn| {
         let marks = [
             (!column.nullable, "NOT NULL"),

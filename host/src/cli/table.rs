@@ -140,6 +140,7 @@ fn restore(
     }
     let done = table.restore(to, rejects.as_mut())?;
     catalog::sync_or_warn(&context.host, dataset, table);
+    context.audit(dataset, "table.restore", &format!("to version {}", done.restored_version));
     let positions = match rewind {
         true => "The source positions went back too, so what came since is ingested again",
         false => {
@@ -186,7 +187,8 @@ fn history(context: &Context, history: &[Past]) -> Result<()> {
         let plugin = |plugin: &Value| {
             let [name, version, sha256] =
                 ["name", "version", "sha256"].map(|key| plugin[key].as_str().unwrap_or_default());
-            format!("{name}@{version} ({sha256:.8})")
+            let own = format!("{name}@{version}");
+            format!("{} ({sha256:.8})", plugin["use"].as_str().unwrap_or(&own))
         };
         vec![
             past.version.to_string(),

@@ -7,30 +7,39 @@ use std::time::Duration;
 
 use arrow::datatypes::DataType;
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::units;
+use super::{editor, units};
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Dataset {
     #[serde(skip)]
     pub name: String,
     /// The folder that relative paths started at.
     #[serde(skip)]
     pub base: PathBuf,
+    /// Where records come from: exactly one of `files`, `kafka`, `delta` and `sql`.
     pub source: Source,
+    /// The chain, in order.
     #[serde(default)]
     pub plugins: Vec<Plugin>,
+    /// Columns from SQL expressions, computed after the chain.
     #[serde(default)]
+    #[schemars(with = "IndexMap<String, editor::Scalar>")]
     pub derive: IndexMap<String, String>,
+    /// Rules that each row must meet.
     #[serde(default)]
     pub expect: Vec<Expectation>,
+    /// What the gate does about a change.
     #[serde(default)]
     pub schema: SchemaPolicy,
     pub table: Table,
     #[serde(default)]
     pub rejects: Rejects,
+    /// When a commit is made.
     #[serde(default)]
     pub batch: Batching,
     /// For a dataset that `{table}` made: the name in the config, and the folder's.
@@ -38,6 +47,9 @@ pub struct Dataset {
     pub member_of: Option<(String, String)>,
     #[serde(skip)]
     pub backfill: Option<Backfill>,
+    /// It came by API, so it reaches only what the server allows.
+    #[serde(skip)]
+    pub is_confined: bool,
 }
 
 /// What `alluvium backfill` adds to a dataset.
@@ -53,16 +65,18 @@ pub struct Backfill {
     pub is_live: bool,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Expectation {
     pub name: String,
+    /// A SQL condition.
     pub check: String,
     #[serde(default, rename = "else")]
     pub otherwise: Otherwise,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Otherwise {
     #[default]
@@ -71,32 +85,43 @@ pub enum Otherwise {
     Block,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Source {
-    /// Exactly one of these four is set.
+    /// A file, folder, glob or URL. `{table}` makes a dataset for each folder.
     pub files: Option<PathBuf>,
     pub kafka: Option<super::Kafka>,
+    /// A dataset or a table to follow.
     pub delta: Option<PathBuf>,
+    /// A SELECT over datasets.
     pub sql: Option<String>,
     /// The tables that `delta` or `sql` reads.
     #[serde(skip)]
     pub inputs: Vec<Input>,
+    /// The default is by extension, and json for Kafka.
     pub format: Option<Format>,
+    /// For change data capture.
     pub envelope: Envelope,
     /// Debezium's `unavailable.value.placeholder`.
     pub unavailable_value: String,
-    /// For the messages in a raw table. Kafka's own is moved here too.
+    /// For the messages in a raw table. That of `kafka` is taken for it too.
     pub schema_registry: Option<super::RegistryUrl>,
     pub csv: Csv,
+    /// Spark SQL type names by column. Other columns are inferred.
     pub types: IndexMap<String, DeclaredType>,
+    /// A file that gives types and validates each record.
     pub json_schema: Option<PathBuf>,
+    /// Columns that say where a record came from.
     #[serde(deserialize_with = "units::metadata")]
+    #[schemars(with = "editor::WantedMetadata")]
     pub metadata: Vec<Metadata>,
+    /// What to do about input that changed after it was read.
     pub on_change: OnChange,
     pub limits: SourceLimits,
     /// How long a file must stay as it is before `--follow` reads it.
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub settle: Duration,
 }
 
@@ -109,7 +134,7 @@ pub struct Input {
     pub is_ours: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Envelope {
     #[default]
@@ -118,7 +143,7 @@ pub enum Envelope {
     Datastream,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Format {
     Json,
@@ -130,27 +155,35 @@ pub enum Format {
     Raw,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Csv {
     #[serde(deserialize_with = "units::delimiter")]
+    #[schemars(with = "String")]
     pub delimiter: Option<u8>,
     pub header: bool,
+    #[schemars(with = "Vec<editor::Scalar>")]
     pub nulls: Vec<String>,
     /// For JSON too.
     #[serde(deserialize_with = "units::encoding")]
+    #[schemars(with = "String")]
     pub encoding: Option<&'static encoding_rs::Encoding>,
     #[serde(deserialize_with = "units::date_format")]
+    #[schemars(with = "String")]
     pub date_format: Option<String>,
     #[serde(deserialize_with = "units::decimal_mark")]
+    #[schemars(with = "String")]
     pub decimal: Option<char>,
     pub skip_rows: Option<usize>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct SourceLimits {
     #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
     pub record: usize,
     pub depth: usize,
     columns: Option<usize>,
@@ -158,11 +191,12 @@ pub struct SourceLimits {
     pub expansion: NonZeroU64,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 pub struct DeclaredType(pub DataType);
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 pub enum Metadata {
     #[serde(rename = "_kafka_topic")]
     KafkaTopic,
@@ -182,7 +216,7 @@ pub enum Metadata {
     IngestedAt,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum OnChange {
     #[default]
@@ -192,13 +226,18 @@ pub enum OnChange {
     Skip,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Plugin {
+    /// A path, a URL, `builtin:NAME`, or `NAME@VERSION` from the registry.
     #[serde(rename = "use")]
     pub path: PathBuf,
+    /// The digest that the plugin must have.
     pub sha256: Option<String>,
+    /// Handed to the plugin.
     pub config: Option<serde_json::Value>,
+    /// The only columns that it is sent.
     pub columns: Option<Vec<String>>,
     #[serde(default)]
     pub limits: Limits,
@@ -209,7 +248,7 @@ pub struct Plugin {
     pub on_error: OnError,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OnError {
     #[default]
@@ -217,25 +256,30 @@ pub enum OnError {
     Reject,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Limits {
     #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
     pub memory: usize,
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub timeout: Duration,
     #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
     pub output: usize,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct SchemaPolicy {
     pub evolution: Evolution,
     pub on_break: OnBreak,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Evolution {
     #[default]
@@ -244,7 +288,7 @@ pub enum Evolution {
     Rewrite,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OnBreak {
     #[default]
@@ -252,29 +296,44 @@ pub enum OnBreak {
     Reject,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
+#[schemars(extend("required" = ["path"]))]
 pub struct Table {
+    /// A folder or a URL.
     pub path: PathBuf,
     pub mode: Mode,
+    /// The columns that tell one row from another.
     #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
     pub keys: Vec<String>,
+    /// The columns that tell the newer of two changes.
     #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
     pub order_by: Vec<String>,
+    /// A SQL condition that makes a row a delete.
     pub delete_when: Option<String>,
+    /// How long a late update cannot bring a row back, such as 7d.
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub remember_deletes: Duration,
+    /// For scd2, the columns whose change opens a version.
     #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
     pub track: Vec<String>,
+    /// A table that gets every change too.
     pub changelog: Option<PathBuf>,
     pub partition_by: Vec<String>,
+    /// Delta table properties.
+    #[schemars(with = "BTreeMap<String, editor::Scalar>")]
     pub properties: BTreeMap<String, String>,
     pub compact: Option<super::Compact>,
     pub vacuum: Option<super::Vacuum>,
     pub glue: Option<super::Glue>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
     #[default]
@@ -284,21 +343,28 @@ pub enum Mode {
     Replace,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Rejects {
+    /// The default is the table's, plus `_rejects`.
     pub path: PathBuf,
     pub keep_payload: bool,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Batching {
     pub max_rows: NonZeroUsize,
     #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
     pub max_bytes: usize,
+    /// The longest that a record waits for its commit, such as 10s.
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub interval: Duration,
+    /// How often a run that ends tries again after a passing fault.
     pub retries: u32,
 }
 

@@ -1,4 +1,4 @@
-//! `${VAR}` and `${VAR:-default}` in a YAML text.
+//! References in a YAML text.
 //!
 //! References first become plain words, so that the text parses wherever they stand. Then each
 //! scalar that holds one is written again, quoted: a variable can fill a value but never add a
@@ -6,9 +6,11 @@
 
 use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
 
+use super::references::{Reference, Resolve, parts};
+
 const MARK: &str = "ALLUVIUMVARIABLE";
 
-pub fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<String, String> {
+pub fn expand(text: &str, resolve: Resolve) -> Result<String, String> {
     let (marked, references) = mark_references(text);
     let (mut expanded, mut copied) = (String::new(), 0);
     // A syntax error ends the events early. The real parse reports it.
@@ -20,7 +22,7 @@ pub fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<S
             continue;
         }
         let fill = |text: &str| {
-            fill(text, &references, &variable)
+            fill(text, &references, resolve)
                 .map_err(|problem| format!("line {}: {problem}", span.start.line()))
         };
         let written = &marked[range.clone()];
@@ -49,56 +51,22 @@ fn scalar(value: String, style: ScalarStyle) -> String {
     }
 }
 
-/// The text with `MARK<index>MARK` for each reference, and the references without their braces.
-fn mark_references(mut text: &str) -> (String, Vec<&str>) {
+/// The text with `MARK<index>MARK` for each reference. Escaped ones are marked too, as braces are
+/// syntax in flow style.
+fn mark_references(text: &str) -> (String, Vec<Reference<'_>>) {
     let (mut marked, mut references) = (String::new(), Vec::new());
-    while let Some((before, after)) = text.split_once("${") {
-        let reference = after.split_once('}').filter(|(inner, _)| !inner.contains('\n'));
-        match (before.strip_suffix('$'), reference) {
-            (None, Some((inner, rest))) => {
-                marked.push_str(&format!("{before}{MARK}{}{MARK}", references.len()));
-                references.push(inner);
-                text = rest;
-            }
-            // `$${X}` is the text `${X}`. It is marked too, as braces are syntax in flow style.
-            (Some(before), Some((inner, rest))) => {
-                marked.push_str(&format!("{before}{MARK}{}{MARK}", references.len()));
-                references.push(&text[before.len() + 1..before.len() + inner.len() + 4]);
-                text = rest;
-            }
-            (_, None) => {
-                marked.push_str(&format!("{before}${{"));
-                text = after;
-            }
-        }
+    for (before, reference) in parts(text) {
+        marked.push_str(before);
+        marked.extend(reference.map(|_| format!("{MARK}{}{MARK}", references.len())));
+        references.extend(reference);
     }
-    (marked + text, references)
+    (marked, references)
 }
 
-fn fill(
-    text: &str,
-    references: &[&str],
-    variable: impl Fn(&str) -> Option<String>,
-) -> Result<String, String> {
+fn fill(text: &str, references: &[Reference], resolve: Resolve) -> Result<String, String> {
     let part = |(index, part): (usize, &str)| {
         let reference = part.parse().ok().and_then(|number: usize| references.get(number));
-        let Some(&reference) = reference.filter(|_| index % 2 == 1) else {
-            return Ok(part.to_owned());
-        };
-        if reference.starts_with("${") {
-            return Ok(reference.to_owned());
-        }
-        match reference.split_once(":-") {
-            Some((name, default)) => {
-                Ok(variable(name).filter(|v| !v.is_empty()).unwrap_or(default.into()))
-            }
-            None => variable(reference).ok_or_else(|| {
-                format!(
-                    "the environment variable {reference} is not set. Set it, or give a default as \
-                     in ${{{reference}:-value}}"
-                )
-            }),
-        }
+        reference.filter(|_| index % 2 == 1).map_or_else(|| Ok(part.to_owned()), |&it| resolve(it))
     };
     text.split(MARK).enumerate().map(part).collect()
 }

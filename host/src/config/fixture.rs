@@ -1,4 +1,4 @@
-//! A fixture's case.yaml: a plugin's settings and its input's types.
+//! Files that give a chain without a source or a table: a fixture's case.yaml, and that of `pipe`.
 
 use std::path::{Path, PathBuf};
 
@@ -26,8 +26,7 @@ impl Fixture {
         let path = folder.join("case.yaml");
         let refuse = |problem| Error::Usage(format!("{}: {problem}", path.display()));
         let Self { config, columns, files, limits, on_error, types } = match path.exists() {
-            true => super::from_yaml(&super::read_text(&path)?, |name| std::env::var(name).ok())
-                .map_err(refuse)?,
+            true => super::from_file(&path)?,
             false => Self::default(),
         };
         let dataset = Dataset {
@@ -45,5 +44,25 @@ impl Fixture {
             ..Dataset::default()
         };
         dataset.completed("fixture", &paths::resolved(folder)).map_err(refuse)
+    }
+}
+
+/// The file of `pipe --chain`.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct ChainFile {
+    pub plugins: Vec<Plugin>,
+    pub derive: IndexMap<String, String>,
+    pub expect: Vec<super::Expectation>,
+}
+
+impl ChainFile {
+    /// Its source and its table are stand-ins. Relative paths start at `base`.
+    pub fn into_dataset(self, base: &Path) -> Result<Dataset> {
+        let Self { plugins, derive, expect } = self;
+        let source = Source { files: Some("-".into()), ..Source::default() };
+        let dataset =
+            Dataset { source, plugins, derive, expect, ..Dataset::of_table("", "-".into()) };
+        dataset.completed("pipe", base).map_err(Error::Usage)
     }
 }

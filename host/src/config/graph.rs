@@ -6,13 +6,13 @@ use super::location;
 use super::{Config, Dataset, Input};
 
 impl Config {
-    /// Fills in each source's inputs, and puts each dataset after those that it reads from.
-    pub(super) fn link(&mut self) -> Result<(), String> {
+    /// Fills in each source's inputs, and puts each dataset after those that it reads from. A
+    /// problem comes with its dataset's name.
+    pub(super) fn link(&mut self) -> Result<(), (String, String)> {
         for index in 0..self.datasets.len() {
             let dataset = &self.datasets[index];
             let inputs = self.inputs_of(dataset);
-            let inputs =
-                inputs.map_err(|problem| format!("dataset `{}`: {problem}", dataset.name))?;
+            let inputs = inputs.map_err(|problem| (dataset.name.clone(), problem))?;
             self.datasets[index].source.inputs = inputs;
         }
         let mut order = Vec::new();
@@ -65,23 +65,23 @@ impl Config {
         index: usize,
         readers: &mut Vec<usize>,
         order: &mut Vec<usize>,
-    ) -> Result<(), String> {
+    ) -> Result<(), (String, String)> {
         if let Some(start) = readers.iter().position(|&reader| reader == index) {
             let circle = readers[start..].iter().chain([&index]);
             let names: Vec<String> =
                 circle.map(|&at| format!("`{}`", self.datasets[at].name)).collect();
-            return Err(format!(
+            let problem = format!(
                 "the datasets form a cycle: {}. Have one of them read another table",
                 names.join(" reads ")
-            ));
+            );
+            return Err((self.datasets[index].name.clone(), problem));
         }
         if order.contains(&index) {
             return Ok(());
         }
-        let inputs = &self.datasets[index].source.inputs;
         readers.push(index);
         for (other, dataset) in self.datasets.iter().enumerate() {
-            if dataset.outputs().any(|output| inputs.iter().any(|input| &input.path == output)) {
+            if self.datasets[index].reads(dataset) {
                 self.visit(other, readers, order)?;
             }
         }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use alluvium_values::Moment;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::units;
+use super::{editor, units};
 
 /// librdkafka options that exactly-once rests on, or that have a key of their own.
 const RESERVED_OPTIONS: [&str; 8] = [
@@ -19,18 +20,26 @@ const RESERVED_OPTIONS: [&str; 8] = [
     "isolation.level",
 ];
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Kafka {
     #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
     pub brokers: Vec<String>,
+    /// A name, a list, or a regular expression that starts with ^.
+    #[schemars(with = "editor::Names")]
     pub topic: Topics,
     #[serde(default)]
+    /// earliest, latest or a time.
+    #[schemars(with = "editor::Scalar")]
     pub start: Start,
     #[serde(default)]
     pub on_data_loss: OnDataLoss,
     pub schema_registry: Option<RegistryUrl>,
     #[serde(default)]
+    /// Passed to librdkafka.
+    #[schemars(with = "BTreeMap<String, editor::Scalar>")]
     pub options: BTreeMap<String, String>,
 }
 
@@ -50,7 +59,7 @@ pub enum Start {
     Time(i64),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OnDataLoss {
     #[default]
@@ -59,8 +68,9 @@ pub enum OnDataLoss {
 }
 
 /// The address without its credentials, so that it can be shown.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 pub struct RegistryUrl {
     pub url: url::Url,
     pub credentials: Option<(String, String)>,

@@ -4,6 +4,30 @@ use std::path::{Path, PathBuf};
 
 use crate::{paths, store};
 
+/// A `use` that is no path.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PluginName<'a> {
+    Builtin(&'a str),
+    Registered { name: &'a str, version: &'a str },
+}
+
+impl<'a> PluginName<'a> {
+    pub const FORM: &'static str = "a registered plugin is NAME@VERSION, such as mask@1.2. Each part has up to 64 letters, digits, _, +, - and dots";
+
+    pub fn of(path: &'a Path) -> Option<Self> {
+        let text = path.to_str().filter(|text| !text.ends_with(".wasm"))?;
+        let registered = text.split_once('@').filter(|(a, b)| Self::is_part(a) && Self::is_part(b));
+        let registered = registered.map(|(name, version)| Self::Registered { name, version });
+        text.strip_prefix("builtin:").map(Self::Builtin).or(registered)
+    }
+
+    fn is_part(text: &str) -> bool {
+        text.len() <= 64
+            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"._+-".contains(&b))
+    }
+}
+
 /// A local path, which starts at `base` if it is relative, or a place in an object store.
 pub fn location(key: &str, path: &Path, base: &Path) -> Result<PathBuf, String> {
     let Some((origin, rest)) = paths::split_url(path) else {

@@ -1,71 +1,117 @@
 //! The dataset definition: parsed, validated, and its mistakes explained.
 
 mod dataset;
+mod definition;
+mod editor;
 mod expand;
 mod fixture;
 mod folders;
 mod graph;
 mod kafka;
 mod locations;
+mod references;
+mod registered;
+mod roots;
 mod units;
 mod upkeep;
 mod validate;
+mod yaml;
 
 use std::path::{Path, PathBuf};
 
 pub use dataset::*;
-pub use fixture::Fixture;
+pub use definition::Definition;
+pub use editor::json_schema;
+pub use fixture::{ChainFile, Fixture};
 pub use folders::Template;
 use indexmap::IndexMap;
 pub use kafka::{Kafka, OnDataLoss, RegistryUrl, Start, Topics};
-pub use locations::location;
+pub use locations::{PluginName, location};
+pub use references::SECRETS_FOLDER;
+use references::{Reference, Resolve, from_environment};
+pub use registered::Registered;
+pub use roots::Roots;
+use schemars::JsonSchema;
 use serde::Deserialize;
 pub use units::parse_size;
 pub use upkeep::{Compact, Glue, Vacuum};
+pub use validate::distinct;
+pub use yaml::{from_file, from_flags, suggest};
+use yaml::{from_yaml, read_text};
 
 use crate::error::{Error, Result};
 use crate::paths;
 use crate::store::Stores;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Config {
     /// Each after those whose tables it reads, and with one for each folder of a template.
     pub datasets: Vec<Dataset>,
     pub templates: Vec<Template>,
     /// The folders' datasets that would write where another dataset does.
     pub clashing: Vec<Dataset>,
+    /// By name, why a registered dataset is not among them.
+    pub unusable: std::collections::BTreeMap<String, String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Document {
+#[schemars(rename = "alluvium.yaml")]
+struct Document<D> {
+    /// Options of the object stores, named as in the environment.
     #[serde(default)]
+    #[schemars(with = "IndexMap<String, editor::Scalar>")]
     storage: IndexMap<String, String>,
-    datasets: IndexMap<String, Dataset>,
+    /// By name.
+    datasets: IndexMap<String, D>,
+}
+
+/// The config's folder, where relative paths start.
+pub fn home_of(config: &Path) -> Result<PathBuf> {
+    Ok(paths::resolved(&std::path::absolute(config)?.with_file_name("")))
+}
+
+/// Gives the stores the config's `storage`, and reads no more of it.
+pub fn configure_stores(path: &Path, stores: &Stores) -> Result<()> {
+    const UNSET: &str = "\u{e000}";
+    #[derive(Deserialize)]
+    struct Storage {
+        #[serde(default)]
+        storage: IndexMap<String, String>,
+    }
+    // What only the datasets refer to need not be set.
+    let lenient = |reference: Reference| {
+        Ok(from_environment(reference).unwrap_or_else(|problem| format!("{UNSET}{problem}")))
+    };
+    with_text(path, |text| {
+        let Storage { storage } = from_yaml(text, &lenient)?;
+        match storage.values().find_map(|value| value.split_once(UNSET)) {
+            Some((_, problem)) => Err(format!("`storage`: {problem}")),
+            None => stores.configure(storage.into_iter().collect()),
+        }
+    })
+}
+
+fn with_text<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T> {
+    let text = read_text(path).map_err(|error| {
+        Error::Usage(format!(
+            "cannot read the config {}: {error}. Name one with -f, or start one with `alluvium init`",
+            path.display()
+        ))
+    })?;
+    parse(&text).map_err(|problem| Error::Usage(format!("{}: {problem}", path.display())))
 }
 
 impl Config {
     /// Also gives the stores their options.
     pub fn load(path: &Path, stores: &Stores) -> Result<Self> {
-        let text = read_text(path).map_err(|error| {
-            Error::Usage(format!(
-                "cannot read the config {}: {error}. Name one with -f, or start one with `alluvium init`",
-                path.display()
-            ))
-        })?;
-        let base = paths::resolved(&std::path::absolute(path)?.with_file_name(""));
-        Self::parse(&text, &base, stores, |name| std::env::var(name).ok())
-            .map_err(|problem| Error::Usage(format!("{}: {problem}", path.display())))
+        let home = home_of(path)?;
+        with_text(path, |text| Self::parse(text, &home, stores, &from_environment))
     }
 
     /// Relative paths start at `base`.
-    fn parse(
-        text: &str,
-        base: &Path,
-        stores: &Stores,
-        variable: impl Fn(&str) -> Option<String>,
-    ) -> Result<Self, String> {
-        let document: Document = from_yaml(text, variable)?;
+    fn parse(text: &str, base: &Path, stores: &Stores, resolve: Resolve) -> Result<Self, String> {
+        let document: Document<Dataset> = from_yaml(text, resolve)?;
         stores.configure(document.storage.into_iter().collect())?;
         let mut config = Self::default();
         for (name, dataset) in document.datasets {
@@ -77,7 +123,7 @@ impl Config {
             config.set_clashing_aside(stores);
             validate::tables_are_distinct(&config.datasets)?;
         }
-        config.link()?;
+        config.link().map_err(|(name, problem)| format!("dataset `{name}`: {problem}"))?;
         Ok(config)
     }
 
@@ -129,6 +175,9 @@ impl Config {
         let by_folder: Vec<&Dataset> = self.datasets.iter().filter(is_folder).collect();
         match (self.datasets.iter().find(|dataset| dataset.name == name), &by_folder[..]) {
             (Some(dataset), _) | (None, &[dataset]) => Ok(dataset),
+            _ if self.unusable.contains_key(name) => {
+                Err(Error::Usage(format!("dataset `{name}`: {}", self.unusable[name])))
+            }
             _ => {
                 let names: Vec<&str> =
                     self.datasets.iter().map(|dataset| dataset.name.as_str()).collect();
@@ -142,6 +191,9 @@ impl Config {
 
     /// The named datasets, or all of them if none is named. A template's name stands for its own.
     pub fn select(&self, names: &[String]) -> Result<Vec<&Dataset>> {
+        for (name, problem) in self.unusable.iter().filter(|_| names.is_empty()) {
+            tracing::warn!("{name} is left out: {problem}");
+        }
         let is_template =
             |name: &&String| self.templates.iter().any(|template| &&template.name == name);
         let (templates, others): (Vec<&String>, Vec<&String>) = names.iter().partition(is_template);
@@ -186,6 +238,15 @@ impl Dataset {
         }
     }
 
+    /// Its own name in the config, or that of its template.
+    pub fn written_name(&self) -> &str {
+        self.member_of.as_ref().map_or(&self.name, |(template, _)| template)
+    }
+
+    pub fn reads(&self, other: &Self) -> bool {
+        other.outputs().any(|output| self.source.inputs.iter().any(|input| &input.path == output))
+    }
+
     /// Every table that it writes.
     pub fn outputs(&self) -> impl Iterator<Item = &PathBuf> {
         [&self.table.path, &self.rejects.path].into_iter().chain(&self.table.changelog)
@@ -197,58 +258,6 @@ impl Dataset {
         let dataset = Self { source, plugins, table, ..Self::default() };
         dataset.completed(&name, &paths::resolved(Path::new("."))).map_err(Error::Usage)
     }
-}
-
-/// UTF-8, or UTF-16 with a byte-order mark, as PowerShell writes it.
-fn read_text(path: &Path) -> std::io::Result<String> {
-    match encoding_rs::UTF_8.decode(&std::fs::read(path)?) {
-        (text, _, false) => Ok(text.replace("\r\n", "\n")),
-        _ => Err(std::io::Error::other("it is neither UTF-8 nor UTF-16")),
-    }
-}
-
-fn from_yaml<T: serde::de::DeserializeOwned>(
-    text: &str,
-    variable: impl Fn(&str) -> Option<String>,
-) -> Result<T, String> {
-    let text = expand::expand(text, variable)?;
-    // No snippets: by now the text may hold secrets. Strict booleans keep `NO` a country.
-    let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
-    serde_saphyr::from_str_with_options(&text, options).map_err(|error| explain(&error))
-}
-
-/// A part of the config from flags such as `--csv delimiter=;`.
-pub fn from_flags<T: serde::de::DeserializeOwned>(flag: &str, settings: &[String]) -> Result<T> {
-    let entry = |setting: &String| match setting.split_once('=') {
-        Some(("nulls", words)) => Ok(("nulls".to_owned(), words.split(',').collect())),
-        Some((key @ ("header" | "skip_rows" | "depth" | "columns" | "expansion"), value)) => {
-            Ok((key.to_owned(), value.parse().unwrap_or(value.into())))
-        }
-        Some((key, value)) => Ok((key.to_owned(), value.into())),
-        None => Err(format!("`{setting}` is not KEY=VALUE")),
-    };
-    let entries = settings.iter().map(entry).collect::<Result<serde_json::Map<_, _>, _>>();
-    let parsed = entries.and_then(|entries| {
-        serde_json::from_value(entries.into()).map_err(|error| error.to_string())
-    });
-    parsed.map_err(|problem| Error::Usage(format!("{flag}: {problem}")))
-}
-
-fn explain(error: &serde_saphyr::Error) -> String {
-    match error.without_snippet() {
-        serde_saphyr::Error::SerdeUnknownField { field, expected, location } => {
-            format!("line {}: unknown key `{field}`. {}", location.line(), suggest(field, expected))
-        }
-        other => other.render_with_formatter(&serde_saphyr::UserMessageFormatter),
-    }
-}
-
-fn suggest(wrong: &str, valid: &[&str]) -> String {
-    let Some(nearest) = valid.iter().min_by_key(|name| strsim::damerau_levenshtein(wrong, name))
-    else {
-        return "None is defined".into();
-    };
-    format!("Did you mean `{nearest}`? Valid here: {}", valid.join(", "))
 }
 
 #[cfg(test)]
@@ -267,7 +276,7 @@ mod tests {
             &text,
             Path::new("/nowhere"),
             &Stores::new(runtime.handle().clone()),
-            variable,
+            &|reference| reference.value(variable),
         )
     }
 

@@ -2,37 +2,47 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Table, units};
+use super::{Table, editor, units};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Compact {
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub every: Duration,
     #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
     pub zorder: Vec<String>,
     #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
     pub target_size: usize,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Vacuum {
     #[serde(deserialize_with = "units::duration")]
+    #[schemars(with = "String")]
     pub every: Duration,
-    /// None leaves it to the table.
+    /// The default is the table's own.
     #[serde(deserialize_with = "units::some_duration")]
+    #[schemars(with = "Option<String>")]
     pub retain: Option<Duration>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(transform = editor::without_defaults)]
 pub struct Glue {
     pub database: String,
     pub table: String,
     /// The AWS account that has the catalog, if it is not the credentials' own.
+    #[schemars(with = "Option<editor::Scalar>")]
     pub catalog_id: Option<String>,
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alluvium_values::{MAX_DEPTH, same_name};
 
-use super::locations::{location, plugin_location};
+use super::locations::{PluginName, location, plugin_location};
 use super::{Dataset, Envelope, Format, Metadata, Mode, OnChange, Source};
 use crate::paths;
 
@@ -26,7 +26,9 @@ impl Dataset {
         self.table.changelog =
             changelog.map(|path| location("table.changelog", path, base)).transpose()?;
         for plugin in &mut self.plugins {
-            plugin.path = plugin_location("use", &plugin.path, base, plugin.sha256.is_some())?;
+            if PluginName::of(&plugin.path).is_none() {
+                plugin.path = plugin_location("use", &plugin.path, base, plugin.sha256.is_some())?;
+            }
             for path in plugin.files.values_mut() {
                 *path = plugin_location("files", path, base, false)?;
             }
@@ -223,7 +225,7 @@ impl Dataset {
     }
 }
 
-fn distinct<'a>(key: &str, names: impl Iterator<Item = &'a str>) -> Result<(), String> {
+pub fn distinct<'a>(key: &str, names: impl Iterator<Item = &'a str>) -> Result<(), String> {
     let names: Vec<&str> = names.collect();
     let repeats =
         |&(index, name): &(usize, &&str)| names[..index].iter().any(|n| same_name(n, name));

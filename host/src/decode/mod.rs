@@ -1,5 +1,6 @@
 //! Records into Arrow, and the inference of their types.
 
+mod arrow_stream;
 mod avro;
 mod csv;
 mod envelope;
@@ -29,6 +30,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Fields};
 use arrow::error::ArrowError;
+pub use arrow_stream::ArrowStream;
 pub use envelope::Events;
 use envelope::{Opener, Placeholder};
 pub use exact_json::json_lines;

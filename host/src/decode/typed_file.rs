@@ -1,12 +1,12 @@
 //! Reads Parquet, Avro and Arrow IPC files a slice at a time.
 
-use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
+use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use arrow::error::ArrowError;
-use arrow::ipc::reader::{FileReader, StreamDecoder};
+use arrow::ipc::reader::FileReader;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
@@ -113,7 +113,7 @@ impl TypedFile {
             check_footer(&mut file)?;
             Box::new(contained(|| Ok(FileReader::try_new_buffered(file, None)?))?)
         } else {
-            Box::new(stream(file))
+            Box::new(super::ArrowStream::new(file))
         };
         Ok(Self::new(batches, skip_rows))
     }
@@ -206,22 +206,4 @@ fn check_footer(file: &mut Blob) -> Result<()> {
     let all_inside = blocks
         .all(|block| is_inside(block.bodyLength()) && is_inside(block.metaDataLength().into()));
     if all_inside { Ok(()) } else { Err(cut_short()) }
-}
-
-/// Fed as bytes arrive, so that a corrupt length allocates no more than the file holds.
-fn stream(file: Blob) -> impl Iterator<Item = Result<RecordBatch, ArrowError>> {
-    let (mut input, mut decoder) = (BufReader::with_capacity(1 << 20, file), StreamDecoder::new());
-    let mut next = move || loop {
-        let mut buffer = arrow::buffer::Buffer::from(input.fill_buf()?);
-        let available = buffer.len();
-        if available == 0 {
-            return decoder.finish().map(|()| None);
-        }
-        let rows = decoder.decode(&mut buffer)?;
-        input.consume(available - buffer.len());
-        if rows.is_some() {
-            return Ok(rows);
-        }
-    };
-    std::iter::from_fn(move || next().transpose())
 }

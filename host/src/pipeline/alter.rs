@@ -1,6 +1,6 @@
-//! Schema changes that the user asks for: approving a BLOCKED version, adding and dropping columns.
+//! Schema changes that the user asks for: approving a BLOCKED version, and changing columns.
 
-use alluvium_values::{find_field, relaxed};
+use alluvium_values::{find_field, relaxed, type_name};
 use arrow::datatypes::{DataType, Field, Fields};
 
 use super::constraints::Constraints;
@@ -13,24 +13,21 @@ use crate::schema::{
 };
 use crate::table::{Commit, Operation, Outcome, SchemaState, Status, Table};
 
-/// Makes the BLOCKED version the ACTIVE one, in one commit that rewrites the data if it must.
-pub fn approve(table: &mut Table) -> Result<SchemaState> {
+/// What became of a schema that a user asked for, with its version.
+pub enum Evolved {
+    Unchanged(u32),
+    Active(u32),
+    Blocked(u32),
+}
+
+/// Makes a BLOCKED version the ACTIVE one, in one commit that rewrites the data if it must.
+pub fn approve(table: &mut Table, version: Option<u32>) -> Result<SchemaState> {
     loop {
-        table.check_writable()?;
-        let Some(proposal) = table.open_proposal()?.map(|version| version.state) else {
-            return Err(Error::Failed(
-                "no schema version is BLOCKED. `alluvium run` proposes one when it meets a break"
-                    .into(),
-            ));
-        };
-        let breaks = table.layout_breaks(&table.schema_state()?, &proposal.layout)?;
-        if breaks.iter().any(|broken| broken.path != "partition_by") {
-            return Err(Error::Failed(
-                "a table cannot change its mode, its keys or the order of its history. Give the dataset a new `table.path`"
-                    .into(),
-            ));
+        // Another host may have done it.
+        if let Some(active) = Some(table.schema_state()?).filter(|it| Some(it.version) == version) {
+            return Ok(active);
         }
-        table.mark_proposal(proposal.version, Status::Pending)?;
+        let proposal = mark_approved(table, version)?;
         match apply(table, &proposal) {
             Ok(Outcome::Committed) => return table.unblock().map(|()| proposal),
             Ok(Outcome::Overtaken) => {}
@@ -39,6 +36,89 @@ pub fn approve(table: &mut Table) -> Result<SchemaState> {
             }
         }
     }
+}
+
+/// Makes it PENDING, which is the first step of [`approve`].
+pub fn mark_approved(table: &Table, version: Option<u32>) -> Result<SchemaState> {
+    table.check_writable()?;
+    let mut open = table.open_proposals()?.into_iter().map(|open| open.state);
+    let Some(proposal) = open.find(|open| version.is_none_or(|version| version == open.version))
+    else {
+        return Err(Error::Failed(match version {
+            Some(version) => {
+                format!("version {version} is not BLOCKED, so there is nothing to approve")
+            }
+            None => {
+                "no schema version is BLOCKED. `alluvium run` proposes one when it meets a break"
+                    .into()
+            }
+        }));
+    };
+    let breaks = table.layout_breaks(&table.schema_state()?, &proposal.layout)?;
+    if breaks.iter().any(|broken| broken.path != "partition_by") {
+        return Err(Error::Failed(
+            "a table cannot change its mode, its keys or the order of its history. Give the dataset a new `table.path`"
+                .into(),
+        ));
+    }
+    table.mark_proposal(proposal.version, Status::Pending).map(|()| proposal)
+}
+
+/// `wanted` are all the columns that the table is to have. Only new ones are committed at once. A
+/// changed type, a dropped column or a lifted NOT NULL makes a BLOCKED version.
+pub fn evolve(table: &mut Table, wanted: &Fields, why: Option<&str>) -> Result<Evolved> {
+    let plan = |columns: &mut Fields, state: &mut SchemaState| {
+        let verdict = judge(columns, wanted, Rules { dropped: &state.dropped, ..Rules::default() });
+        let (stored, mut breaks) = (std::mem::replace(columns, verdict.proposed), Vec::new());
+        for (path, field) in paths_of(wanted) {
+            let Some((path, old)) = field_at(&stored, &path) else { continue };
+            let (from, to) = (relaxed(old.data_type()), relaxed(field.data_type()));
+            let is_retyped = match from.is_nested() && to.is_nested() {
+                true => verdict.breaks.iter().any(|broken| broken.path == path),
+                false => from != to,
+            };
+            if is_retyped {
+                breaks.push(format!("`{path}` from {} to {}", type_name(&from), type_name(&to)));
+                *columns = amend(columns, &path, &|field| field.with_data_type(to.clone()));
+            }
+            match (old.is_nullable(), field.is_nullable()) {
+                (true, false) => {
+                    return Err(format!("`{path}` may hold nulls, so it cannot become NOT NULL"));
+                }
+                (false, true) => {
+                    breaks.push(format!("`{path}` may be null"));
+                    *columns = amend(columns, &path, &|field| field.with_nullable(true));
+                }
+                _ => {}
+            }
+        }
+        // The rows that the table has would be null in it.
+        let is_required =
+            |path: &&String| field_at(wanted, path).is_some_and(|(_, new)| !new.is_nullable());
+        if let Some(path) = verdict.added.iter().find(is_required) {
+            return Err(format!("`{path}` is new, so it must be nullable"));
+        }
+        for path in verdict.missing.iter().filter(|path| !change::is_added(path)) {
+            breaks.push(drop_from(columns, state, path)?);
+        }
+        let added = verdict.added.iter().map(|path| format!("added {path}"));
+        let changes = added.chain(breaks.iter().cloned()).collect::<Vec<_>>().join("; ");
+        Ok((why.map_or(changes.clone(), |why| format!("{why}: {changes}")), !breaks.is_empty()))
+    };
+    let (mut columns, mut state) = current(table)?;
+    let (reason, is_breaking) = plan(&mut columns, &mut state).map_err(Error::Usage)?;
+    if is_breaking {
+        let state = SchemaState { columns: to_stored(&columns), ..state };
+        return table.request(state, reason).map(Evolved::Blocked);
+    }
+    if columns == table.columns() {
+        return Ok(Evolved::Unchanged(state.version));
+    }
+    let added = change(table, |columns, state| match plan(columns, state)? {
+        (reason, false) => Ok(reason),
+        _ => Err("the table's schema has changed meanwhile. Look at it, and ask again".into()),
+    });
+    added.map(|state| Evolved::Active(state.version))
 }
 
 /// Adds a nullable column, or takes a dropped one back into use.
@@ -61,34 +141,35 @@ pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result
 
 /// The column stays in the table with what it holds, and gets NULL from now on.
 pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
-    change(table, |columns, state| {
-        let Some((path, field)) = field_at(columns, name) else {
-            let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
-            return Err(format!("the table has no column `{name}`. It has {}", names.join(", ")));
-        };
-        if state.dropped.iter().any(|dropped| is_within(&path, dropped)) {
-            return Err(format!("`{path}` is dropped already"));
-        }
-        if lists_path(&state.layout.partition_by, &path) {
-            return Err(format!(
-                "`{path}` partitions the table. Take it out of `table.partition_by` first"
-            ));
-        }
-        let layout = &state.layout;
-        let is_ours = change::is_added(&path)
-            && (layout.mode == Mode::Scd2
-                || layout.mode == Mode::Upsert && path == change::SEQUENCE);
-        if is_ours || lists_path(&layout.keys, &path) || lists_path(&layout.order_by, &path) {
-            return Err(format!(
-                "`{path}` tells the table's rows or their changes apart, so it cannot be dropped"
-            ));
-        }
-        if !field.is_nullable() {
-            *columns = amend(columns, &path, &|field| field.with_nullable(true));
-        }
-        state.dropped.push(path.clone());
-        Ok(format!("drop-column {path}"))
-    })
+    change(table, |columns, state| drop_from(columns, state, name))
+}
+
+fn drop_from(columns: &mut Fields, state: &mut SchemaState, name: &str) -> Result<String, String> {
+    let Some((path, field)) = field_at(columns, name) else {
+        let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
+        return Err(format!("the table has no column `{name}`. It has {}", names.join(", ")));
+    };
+    if state.dropped.iter().any(|dropped| is_within(&path, dropped)) {
+        return Err(format!("`{path}` is dropped already"));
+    }
+    if lists_path(&state.layout.partition_by, &path) {
+        return Err(format!(
+            "`{path}` partitions the table. Take it out of `table.partition_by` first"
+        ));
+    }
+    let layout = &state.layout;
+    let is_ours = change::is_added(&path)
+        && (layout.mode == Mode::Scd2 || layout.mode == Mode::Upsert && path == change::SEQUENCE);
+    if is_ours || lists_path(&layout.keys, &path) || lists_path(&layout.order_by, &path) {
+        return Err(format!(
+            "`{path}` tells the table's rows or their changes apart, so it cannot be dropped"
+        ));
+    }
+    if !field.is_nullable() {
+        *columns = amend(columns, &path, &|field| field.with_nullable(true));
+    }
+    state.dropped.push(path.clone());
+    Ok(format!("drop-column {path}"))
 }
 
 /// `a.b` goes into the struct `a` if there is one.
@@ -155,19 +236,23 @@ fn change(
     edit: impl Fn(&mut Fields, &mut SchemaState) -> Result<String, String>,
 ) -> Result<SchemaState> {
     loop {
-        table.check_writable()?;
-        let (mut columns, mut state) = (table.columns(), table.schema_state()?);
-        if columns.is_empty() {
-            return Err(Error::Failed(
-                "the table has no schema yet. Run the dataset first, or use `source.types`".into(),
-            ));
-        }
+        let (mut columns, mut state) = current(table)?;
         let reason = edit(&mut columns, &mut state).map_err(Error::Usage)?;
         let state =
             table.new_version(SchemaState { columns: to_stored(&columns), ..state }, reason)?;
         if table.commit(schema_commit(columns, &state), None)? == Outcome::Committed {
             return Ok(state);
         }
+    }
+}
+
+fn current(table: &Table) -> Result<(Fields, SchemaState)> {
+    table.check_writable()?;
+    match table.columns() {
+        columns if columns.is_empty() => Err(Error::Failed(
+            "the table has no schema yet. Run the dataset first, or use `source.types`".into(),
+        )),
+        columns => Ok((columns, table.schema_state()?)),
     }
 }
 

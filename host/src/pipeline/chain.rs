@@ -37,8 +37,9 @@ impl Chain {
             .collect::<Result<Vec<_>>>()?;
         let parts: Vec<_> =
             plugins.iter().map(|plugin| (&plugin.identity, plugin.grant())).collect();
-        let fingerprint =
-            hex::encode(Sha256::digest(serde_json::json!([parts, dataset.derive]).to_string()));
+        let mut parts = serde_json::json!([parts, dataset.derive]);
+        parts.sort_all_objects();
+        let fingerprint = hex::encode(Sha256::digest(parts.to_string()));
         let decoder = Decoder::new(&dataset.source, host.runtime.handle())?;
         Ok(Self {
             decoder,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::Chain;
@@ -14,10 +15,10 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::record::Chunk;
 use crate::schema::{Layout, Rules, StoredColumn, judge, to_stored};
-use crate::source::{self, Next, Reading, Room, Source};
+use crate::source::{self, Next, Reading, Room};
 use crate::table::{Merge, Table};
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, JsonSchema)]
 pub struct Check {
     pub dataset: String,
     /// The sample is of records that the table has already, as there are no new ones.
@@ -34,13 +35,13 @@ pub struct Check {
     pub warnings: Vec<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Step {
     pub name: String,
     pub columns: Vec<StoredColumn>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
     #[default]
@@ -52,6 +53,7 @@ pub enum Verdict {
     Failed,
 }
 
+pub const USUAL_SAMPLE: usize = 10_000;
 const SHOWN_REJECTS: usize = 5;
 
 /// The error is the one that a run would end with.
@@ -82,11 +84,9 @@ impl Check {
         let table = Table::open(host, &dataset.table.path)?;
         table.check_writable()?;
         let stages = Stages::new(dataset, chain, &table)?;
-        let (mut chunks, failures) =
-            read_sample(source::open(host, dataset, Reading::New)?.as_mut(), &table, sample)?;
+        let (mut chunks, failures) = read_sample(host, dataset, Reading::New, &table, sample)?;
         if chunks.is_empty() {
-            (chunks, _) =
-                read_sample(source::open(host, dataset, Reading::All)?.as_mut(), &table, sample)?;
+            (chunks, _) = read_sample(host, dataset, Reading::All, &table, sample)?;
             self.sampled_again = !chunks.is_empty();
         }
         self.process(host, &stages, &table, &chunks)?;
@@ -175,12 +175,17 @@ impl Check {
 }
 
 fn read_sample(
-    source: &mut dyn Source,
+    host: &Host,
+    dataset: &Dataset,
+    reading: Reading,
     table: &Table,
     mut records: usize,
 ) -> Result<(Vec<Chunk>, Vec<String>)> {
-    let mut chunks = Vec::new();
+    let (mut source, mut chunks) = (source::open(host, dataset, reading)?, Vec::new());
     source.resume(table)?;
+    if reading == Reading::All {
+        source.skip_to_recent(records);
+    }
     // Nothing is committed, so a source that asks for that is asked again, but only once.
     let mut may_restart = true;
     while records > 0 {

@@ -58,6 +58,8 @@ impl Pipeline<'_> {
                 self.merge(stages, commit, &layout, changes, &outbox, &mut tally)?
             }
         };
+        let (conflicts, is_dropped) = (self.table.take_conflicts(), outcome == Outcome::Overtaken);
+        (self.run.observe)(Event::Contested { conflicts, is_dropped });
         if outcome == Outcome::Committed {
             self.source.committed();
             self.source.announce();
@@ -66,7 +68,7 @@ impl Pipeline<'_> {
             for loss in &progress.losses {
                 tracing::warn!("going on without lost data: {loss}");
             }
-            self.report_commit(&tally, started.elapsed());
+            self.report_commit(&tally, schema_version, started.elapsed());
             self.publish()?;
             self.table.unblock()?;
         }
@@ -105,16 +107,23 @@ impl Pipeline<'_> {
         })
     }
 
-    fn report_commit(&mut self, tally: &Tally, took: Duration) {
+    fn report_commit(&mut self, tally: &Tally, schema_version: u32, took: Duration) {
         self.last_commit = Some(Instant::now());
         // A run that ends has its summary instead.
         if self.run.follow {
             let version = self.table.version().unwrap_or(0);
             tracing::info!("committed version {version}: {}", tally.counts);
         }
-        let names = self.chain.plugins.iter().map(|plugin| plugin.identity.name.as_str());
-        let plugins = names.zip(tally.plugin_times.iter().copied()).collect();
+        let plugins = self.chain.plugins.iter().map(|plugin| &plugin.identity);
+        let plugins = plugins.zip(tally.plugin_times.iter().copied()).collect();
         let expectations = report::by_rule(self.run.dataset, tally).collect();
-        (self.run.observe)(Event::Committed { counts: tally.counts, took, plugins, expectations });
+        (self.run.observe)(Event::Committed {
+            counts: tally.counts,
+            took,
+            table_version: self.table.version(),
+            schema_version,
+            plugins,
+            expectations,
+        });
     }
 }

@@ -13,6 +13,7 @@ mod constraints;
 mod deletes;
 mod fill;
 mod look_ahead;
+mod pipe;
 mod reload;
 mod report;
 mod rules;
@@ -24,10 +25,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use alter::{add_column, approve, drop_column};
+pub use alter::{Evolved, add_column, approve, drop_column, evolve, mark_approved};
 pub use chain::Chain;
-pub use check::{Check, Verdict, check};
+pub use check::{Check, USUAL_SAMPLE, Verdict, check};
 use fill::{Filled, Then};
+pub use pipe::{Pipe, Piped};
 pub use report::{Counts, Event, Report};
 use stages::{Broken, Plan, Stages};
 
@@ -159,7 +161,7 @@ impl<'a> Pipeline<'a> {
                 .saturating_mul(2_u32.saturating_pow(failures - 1))
                 .min(LONGEST_BACK_OFF);
             tracing::warn!("{error}. Trying again in {}", humantime::format_duration(pause));
-            observe(Event::Retrying);
+            observe(Event::Retrying(error));
             host.stop.sleep(pause);
             if host.stop.is_requested() {
                 return Ok(());
@@ -205,7 +207,7 @@ impl<'a> Pipeline<'a> {
                 "changing the table, as `evolution: rewrite` allows: {}",
                 block.reason()
             );
-            match approve(&mut self.table) {
+            match approve(&mut self.table, block.version) {
                 Ok(_) => return Ok(()),
                 Err(Error::Failed(refusal)) => tracing::warn!("{refusal}"),
                 Err(error) => return Err(error),

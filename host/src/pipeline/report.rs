@@ -2,17 +2,20 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Chain, Stages};
 use crate::batch::Batch;
 use crate::config::Dataset;
+use crate::error::Error;
+use crate::plugin::Identity;
 use crate::record::Chunk;
 use crate::source::Backlog;
 use crate::table::{Effects, Outbox};
 
 /// `read` = `passed` + `filtered` + `rejected`, in source records. `written` is in table rows.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, JsonSchema)]
 pub struct Counts {
     pub read: u64,
     pub passed: u64,
@@ -26,6 +29,7 @@ pub struct Counts {
     pub lost_offsets: u64,
     /// What the `written` rows did to a keyed table.
     #[serde(flatten)]
+    #[schemars(skip)]
     pub effects: Option<Effects>,
 }
 
@@ -38,13 +42,20 @@ pub enum Event<'a> {
     Committed {
         counts: Counts,
         took: Duration,
-        plugins: Vec<(&'a str, Duration)>,
+        table_version: Option<u64>,
+        schema_version: u32,
+        plugins: Vec<(&'a Identity, Duration)>,
         expectations: Vec<(&'a str, u64)>,
     },
     Backlog(Backlog),
+    /// Other writers took this many versions first, and then the batch may have been dropped.
+    Contested {
+        conflicts: u64,
+        is_dropped: bool,
+    },
     Broke,
     PluginRefused,
-    Retrying,
+    Retrying(&'a Error),
     Running,
     Upkeep {
         task: &'static str,
@@ -117,7 +128,7 @@ impl Counts {
         }
     }
 
-    fn add(&mut self, other: Self) {
+    pub fn add(&mut self, other: Self) {
         self.read += other.read;
         self.passed += other.passed;
         self.filtered += other.filtered;

@@ -32,7 +32,7 @@ pub struct Stages {
     pub committed: Fields,
     pub state: SchemaState,
     pub layout_breaks: Vec<Break>,
-    pub constraints: Constraints,
+    pub constraints: Arc<Constraints>,
     /// A row of the table, if a delete may need its values to get through a plugin.
     pub sample: Option<RecordBatch>,
 }
@@ -80,11 +80,6 @@ pub struct Broken {
 impl Stages {
     pub fn new(dataset: &Dataset, chain: Arc<Chain>, table: &Table) -> Result<Self> {
         let (committed, state) = (table.columns(), table.schema_state()?);
-        let passed_through = committed
-            .iter()
-            .map(AsRef::as_ref)
-            .filter(|field: &&arrow::datatypes::Field| chain.passes_through(field.name()));
-        let decoder = chain.decoder.for_table(passed_through);
         let layout_breaks =
             table.layout_breaks(&state, &Layout::of(dataset, &state.layout.keys))?;
         let is_key = |column: &String| {
@@ -92,16 +87,33 @@ impl Stages {
         };
         let sample =
             if state.altered.values().flatten().any(is_key) { table.sample()? } else { None };
+        let constraints = Constraints::of(table)?.into();
         Ok(Self {
+            layout_breaks,
+            constraints,
+            sample,
+            ..Self::against(dataset, chain, committed, state)
+        })
+    }
+
+    /// For columns that need not be a table's.
+    pub fn against(
+        dataset: &Dataset,
+        chain: Arc<Chain>,
+        committed: Fields,
+        state: SchemaState,
+    ) -> Self {
+        let passed_through = committed.iter().filter(|field| chain.passes_through(field.name()));
+        Self {
             dataset: dataset.clone(),
+            decoder: chain.decoder.for_table(passed_through.map(AsRef::as_ref)),
             chain,
-            decoder,
             committed,
             state,
-            layout_breaks,
-            constraints: Constraints::of(table)?,
-            sample,
-        })
+            layout_breaks: Vec::new(),
+            constraints: Arc::default(),
+            sample: None,
+        }
     }
 
     /// The config's.

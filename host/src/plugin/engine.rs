@@ -11,6 +11,7 @@ use wasmtime::{Cache, CacheConfig};
 use super::contract;
 use crate::error::{Error, Result};
 use crate::host::Host;
+use crate::registry::Registry;
 use crate::store::Stores;
 
 /// How often running plugins look at their deadline.
@@ -24,6 +25,7 @@ pub struct Engine {
     pub(super) wasmtime: wasmtime::Engine,
     pub(super) runtime: tokio::runtime::Handle,
     pub(super) stores: Stores,
+    pub(super) registry: Registry,
     /// With its digest. Datasets and fixtures often use one plugin after another.
     last_compiled: Arc<Mutex<Option<(String, Component)>>>,
 }
@@ -46,6 +48,7 @@ impl Engine {
             wasmtime: engine,
             runtime: host.runtime.handle().clone(),
             stores: host.stores.clone(),
+            registry: host.registry.clone(),
             last_compiled: Arc::default(),
         })
     }

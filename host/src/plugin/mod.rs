@@ -1,5 +1,6 @@
 //! Loads, sandboxes and calls components, and checks what they return. The only user of wasmtime.
 
+pub mod builtin;
 mod contract;
 mod engine;
 mod failure;
@@ -28,7 +29,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::batch::{Batch, Stage};
-use crate::config::{self, OnError};
+use crate::config::{self, OnError, PluginName};
 use crate::error::{Error, Result};
 use crate::paths;
 
@@ -54,6 +55,9 @@ pub struct Plugin {
 pub struct Identity {
     pub name: String,
     pub version: String,
+    /// Its name in the registry, or as a built-in one.
+    #[serde(default, rename = "use", skip_serializing_if = "Option::is_none")]
+    pub used_as: Option<String>,
     pub sha256: String,
     pub config_sha256: String,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -85,7 +89,8 @@ impl Plugin {
     /// Compiles and configures the component, so that a mistake shows before any data is read.
     pub fn load(engine: &Engine, settings: &config::Plugin) -> Result<Self> {
         let refuse = |problem: &dyn std::fmt::Display| refusal(&settings.path, problem);
-        let (bytes, sha256) = read(engine, &settings.path)?;
+        let bytes = read(engine, &settings.path)?;
+        let sha256 = digest(&bytes);
         if let Some(pin) = settings.sha256.as_ref().filter(|pin| !pin.eq_ignore_ascii_case(&sha256))
         {
             return Err(refuse(&format!("its sha256 is {sha256}, but the config pins {pin}")));
@@ -106,7 +111,10 @@ impl Plugin {
                 Program::link(engine, &component, file_name(&settings.path), files, settings.limits)
             })
             .map_err(|problem| refuse(&problem))?;
-        let config_json = settings.config.as_ref().map_or("{}".into(), ToString::to_string);
+        let mut config = settings.config.clone().unwrap_or_else(|| serde_json::json!({}));
+        // The order of its keys must not change its digest.
+        config.sort_all_objects();
+        let config_json = config.to_string();
         let mut instance = program.start(&config_json).map_err(|failure| refuse(&failure))?;
         let info = instance.describe().map_err(|failure| refuse(&failure))?;
         let config_sha256 = digest(config_json.as_bytes());
@@ -114,6 +122,8 @@ impl Plugin {
             identity: Identity {
                 name: info.name,
                 version: info.version,
+                used_as: PluginName::of(&settings.path)
+                    .map(|_| settings.path.display().to_string()),
                 sha256,
                 config_sha256,
                 files_sha256,
@@ -224,8 +234,13 @@ impl Plugin {
 }
 
 pub fn inspect(engine: &Engine, path: &Path) -> Result<Inspection> {
-    let (bytes, sha256) = read(engine, path)?;
-    let component = engine.compile(&bytes, &sha256).map_err(|problem| refusal(path, &problem))?;
+    inspect_bytes(engine, path, &read(engine, path)?)
+}
+
+/// `path` is what messages call it.
+pub fn inspect_bytes(engine: &Engine, path: &Path, bytes: &[u8]) -> Result<Inspection> {
+    let sha256 = digest(bytes);
+    let component = engine.compile(bytes, &sha256).map_err(|problem| refusal(path, &problem))?;
     let program =
         Program::link(engine, &component, file_name(path), Files::new(), config::Limits::default());
     let program = program.map_err(|problem| refusal(path, &problem))?;
@@ -248,19 +263,25 @@ pub fn inspect(engine: &Engine, path: &Path) -> Result<Inspection> {
     })
 }
 
-fn read(engine: &Engine, path: &Path) -> Result<(Vec<u8>, String)> {
-    let bytes = engine.stores.read(path).map_err(|error| match paths::is_url(path) {
-        true => refusal(path, &error),
-        false => refusal(
+/// The component that a `use` stands for.
+pub fn read(engine: &Engine, path: &Path) -> Result<Vec<u8>> {
+    let name = PluginName::of(path);
+    let read = match name {
+        Some(PluginName::Builtin(name)) => builtin::component(name),
+        Some(PluginName::Registered { name, version }) => engine.registry.component(name, version),
+        None => engine.stores.read(path),
+    };
+    read.map_err(|error| match error {
+        Error::Passing(_) if name.is_some() => error,
+        _ if name.is_some() || paths::is_url(path) => refusal(path, &error),
+        _ => refusal(
             path,
             &format!("{error}. `alluvium plugin build` makes a .wasm file from a plugin's source"),
         ),
-    })?;
-    let sha256 = digest(&bytes);
-    Ok((bytes, sha256))
+    })
 }
 
-fn digest(bytes: &[u8]) -> String {
+pub fn digest(bytes: &[u8]) -> String {
     hex::encode(Sha256::digest(bytes))
 }
 

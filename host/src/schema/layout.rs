@@ -2,13 +2,14 @@
 
 use alluvium_values::{TypeNameError, parse_type, same_name, type_name};
 use arrow::datatypes::{Field, Fields};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Break, BreakKind};
 use crate::change::SEQUENCE;
 use crate::config::{self, Mode};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StoredColumn {
     pub name: String,
     #[serde(rename = "type")]
@@ -17,7 +18,7 @@ pub struct StoredColumn {
 }
 
 /// The settings that decide what the table's rows and files mean.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Layout {
     pub mode: Mode,
     pub keys: Vec<String>,

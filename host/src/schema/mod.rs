@@ -1,12 +1,14 @@
 //! Pure functions over schemas: compare two, give a verdict, cast without loss.
 
 mod block;
+mod difference;
 mod gate;
 mod layout;
 mod types;
 mod values;
 
 pub use block::{Block, Break, BreakKind};
+pub use difference::{ColumnChange, Difference};
 pub use gate::{Rules, judge};
 pub use layout::{Layout, StoredColumn, from_stored, order_of, to_stored};
 pub use types::{

@@ -1,42 +1,34 @@
-//! HTTP for those who watch a running host: `/metrics` and `/health`.
+//! HTTP: the API and console of `serve`, and the `/metrics` and `/health` of `run`.
 
-mod metrics;
+mod access;
+mod api;
+mod content;
+mod openapi;
+mod route;
+mod watch;
 
-use std::sync::Arc;
-
+pub use access::{Access, Caller};
+pub use api::router;
 use axum::Router;
-use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
-use axum::routing::get;
-pub use metrics::Metrics;
+pub use content::PLUGIN_BYTES;
+use tokio::net::TcpListener;
+pub use watch::serve_metrics;
 
 use crate::error::{Error, Result};
 use crate::host::Host;
 
-/// Serves until the process ends.
-pub fn serve_metrics(host: &Host, address: &str, metrics: Arc<Metrics>) -> Result<()> {
-    let listener = host.runtime.block_on(tokio::net::TcpListener::bind(address)).map_err(|error| {
-        Error::Usage(format!("cannot serve metrics on {address}: {error}. Give a free address, such as 127.0.0.1:9464"))
-    })?;
-    tracing::info!("serving /metrics and /health on http://{}", listener.local_addr()?);
-    let routes = Router::new()
-        .route("/metrics", get(exposition))
-        .route("/health", get(health))
-        .with_state(metrics);
+/// `what` is for the message.
+pub fn bind(host: &Host, what: &str, address: &str) -> Result<TcpListener> {
+    host.runtime.block_on(TcpListener::bind(address)).map_err(|error| {
+        Error::Usage(format!(
+            "cannot serve {what} on {address}: {error}. Give a free address, such as 127.0.0.1:9464"
+        ))
+    })
+}
+
+/// Until the process ends.
+pub fn serve(host: &Host, what: &str, listener: TcpListener, routes: Router) -> Result<()> {
+    tracing::info!("serving {what} on http://{}", listener.local_addr()?);
     host.runtime.spawn(axum::serve(listener, routes).into_future());
     Ok(())
-}
-
-async fn exposition(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
-    (
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        metrics.exposition(),
-    )
-}
-
-async fn health(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
-    let (is_healthy, report) = metrics.health();
-    let status = if is_healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    (status, [(header::CONTENT_TYPE, "application/json")], report.to_string())
 }

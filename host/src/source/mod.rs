@@ -19,6 +19,9 @@ pub trait Source {
     /// Forgets what was read and not committed, and goes back to the table's positions.
     fn resume(&mut self, table: &Table) -> Result<()>;
 
+    /// For a dry run that reads everything: start at about the newest `records`, if they can be told.
+    fn skip_to_recent(&mut self, _records: usize) {}
+
     /// At least one record, and no more than fill `room`.
     fn next(&mut self, room: Room) -> Result<Next>;
 

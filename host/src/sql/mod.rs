@@ -1,5 +1,6 @@
 //! SQL through DataFusion: expressions in the config, and queries.
 
+pub mod ddl;
 mod derive;
 mod expression;
 mod query;

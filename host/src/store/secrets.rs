@@ -15,11 +15,22 @@ static IN_URLS: LazyLock<Option<Regex>> = LazyLock::new(|| {
 });
 
 pub fn note(secret: &str) {
+    if secret.len() >= SHORTEST {
+        note_named(secret);
+    }
+}
+
+/// One that the user has called a secret is hidden however short it is.
+pub fn note_named(secret: &str) {
     let mut known = KNOWN.write();
-    if secret.len() >= SHORTEST && !known.iter().any(|other| other == secret) {
+    if !secret.is_empty() && !known.iter().any(|other| other == secret) {
         known.push(secret.to_owned());
         known.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
     }
+}
+
+pub fn has_credentials(url: &str) -> bool {
+    IN_URLS.as_ref().is_some_and(|pattern| pattern.is_match(url))
 }
 
 pub(super) fn note_setting(name: &str, value: &str) {
@@ -34,7 +45,12 @@ pub fn hidden(text: &str) -> String {
         Some(pattern) => pattern.replace_all(text, "${1}${2}***${3}"),
         None => Cow::Borrowed(text),
     };
-    KNOWN.read().iter().fold(text.into_owned(), |text, secret| text.replace(secret, "***"))
+    without_known(&text)
+}
+
+/// For users' data, in which a URL is to stay as it is.
+pub fn without_known(text: &str) -> String {
+    KNOWN.read().iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
 }
 
 #[cfg(test)]

@@ -21,7 +21,7 @@ pub(super) struct LogListing {
     pub files: Vec<(u64, ObjectMeta)>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub struct Past {
     pub version: u64,
     pub timestamp: DateTime<Utc>,

@@ -89,7 +89,12 @@ impl Table {
     /// For reading only.
     pub(super) fn at_version(&self, version: u64) -> Result<Self> {
         let head = Some(Head::at(&self.storage, Some(version))?);
-        Ok(Self { storage: self.storage.clone(), workers: self.workers.clone(), head })
+        Ok(Self {
+            storage: self.storage.clone(),
+            workers: self.workers.clone(),
+            head,
+            conflicts: 0,
+        })
     }
 
     /// Writes the version after the head. False if another writer has taken it.
@@ -100,6 +105,7 @@ impl Table {
         let (storage, version) = (&self.storage, self.next_version());
         self.check_conditional_put()?;
         if !storage.put_entry(version, entry)? {
+            self.conflicts += 1;
             return Ok(false);
         }
         match &mut self.head {

@@ -4,6 +4,7 @@
 mod changelog;
 mod commit;
 mod constraints;
+mod described;
 mod encode;
 mod feed;
 mod files;
@@ -33,6 +34,7 @@ pub use commit::{Commit, Edit, Operation, Outcome};
 use delta_kernel::object_store::prefix::PrefixStore;
 use deltalake::ObjectStore;
 use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
+pub use described::Described;
 pub use feed::{Brought, Part};
 pub use files::{DataFile, StoredFile};
 pub use history::{Past, TimeTravel};
@@ -40,7 +42,7 @@ pub use merge::{Effects, Merge};
 pub use partition::{Partition, split, unstorable_partition_values};
 pub use positions::Advance;
 pub use protocol::check_properties;
-pub use rejects::{Outbox, Reject, Rejects, StoredReject};
+pub use rejects::{ListedReject, Outbox, Reject, Rejects, StoredReject};
 pub use scan::{Located, provider};
 pub use upkeep::{SAFE_RETENTION, Sweep, TARGET_BYTES};
 pub use versions::{Altered, SchemaState, Status, Version};
@@ -66,6 +68,7 @@ pub struct Table {
     storage: Storage,
     workers: Workers,
     head: Option<log::Head>,
+    conflicts: u64,
 }
 
 /// Where a table's bytes are, with blocking access to them.
@@ -88,10 +91,19 @@ impl Table {
     }
 
     fn at(stores: &Stores, workers: &Workers, path: &Path) -> Result<Self> {
-        let mut table =
-            Self { storage: Storage::at(stores, path)?, workers: workers.clone(), head: None };
+        let mut table = Self {
+            storage: Storage::at(stores, path)?,
+            workers: workers.clone(),
+            head: None,
+            conflicts: 0,
+        };
         table.refresh()?;
         Ok(table)
+    }
+
+    /// How often another writer took the version that a commit tried for, since this was last asked.
+    pub fn take_conflicts(&mut self) -> u64 {
+        std::mem::take(&mut self.conflicts)
     }
 
     pub fn check_exists(&self) -> Result<()> {

@@ -98,6 +98,14 @@ pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partitio
 }
 
 impl Partition {
+    /// All the rows, if they were split by no column.
+    pub fn into_unsplit(self) -> Option<RecordBatch> {
+        match self.rows {
+            Rows::Own(rows) if self.values.is_empty() => Some(rows),
+            _ => None,
+        }
+    }
+
     /// A shared batch counts whole, for the first of its partitions.
     pub fn byte_count(&self) -> usize {
         match &self.rows {

@@ -13,9 +13,10 @@ use crate::schema::{Break, Layout, StoredColumn, to_stored};
 pub(super) const POINTER: &str = "alluvium.schema";
 pub(super) const FOLDER: &str = "schema";
 const PROPOSALS: &str = "proposals";
-/// These two are overwritten, and no data depends on them. They name the open proposal, and say why
-/// else the dataset is blocked.
+/// These three are overwritten, and no data depends on them. They name the gate's open proposal and a
+/// user's, and say why else the dataset is blocked.
 const OPEN_PROPOSAL: &str = "blocked.json";
+const REQUESTED: &str = "requested.json";
 const STOPPED: &str = "stopped.json";
 
 /// All that the gate remembers about a table.
@@ -45,7 +46,7 @@ pub struct SchemaState {
 /// that it will not pass is known from that.
 pub type Altered = std::collections::BTreeMap<String, std::collections::BTreeSet<String>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Status {
     Active,
@@ -107,6 +108,15 @@ impl Table {
 
     /// Stores a BLOCKED version, or finds it stored by an earlier run, and gives its number.
     pub fn propose(&self, state: SchemaState, reason: String) -> Result<u32> {
+        self.propose_in(OPEN_PROPOSAL, state, reason)
+    }
+
+    /// The same for a user's proposal, which stops no batch and outlasts commits.
+    pub fn request(&self, state: SchemaState, reason: String) -> Result<u32> {
+        self.propose_in(REQUESTED, state, reason)
+    }
+
+    fn propose_in(&self, note: &str, state: SchemaState, reason: String) -> Result<u32> {
         let mut state =
             self.new_version(SchemaState { parent: self.position(POINTER)?, ..state }, reason)?;
         let is_same = |open: &SchemaState| {
@@ -116,8 +126,9 @@ impl Table {
                 ..state.clone()
             }
         };
-        match self.open_proposal()?.filter(|open| is_same(&open.state)) {
-            Some(open) => state = open.state,
+        match self.proposal_in(note)?.filter(|open| is_same(&open.state)) {
+            // It may have been approved meanwhile.
+            Some(open) => return Ok(open.state.version),
             None => {
                 while !self.put_state(
                     &proposal_name(state.version),
@@ -128,13 +139,21 @@ impl Table {
                 }
             }
         }
-        self.mark_proposal(state.version, Status::Blocked)?;
+        self.mark_in(note, state.version, Status::Blocked)?;
         Ok(state.version)
     }
 
-    /// The BLOCKED or PENDING version, unless the table's schema has moved on since it was made.
-    pub fn open_proposal(&self) -> Result<Option<Version>> {
-        let Some(open) = self.read_document::<OpenProposal>(OPEN_PROPOSAL)? else {
+    /// The BLOCKED or PENDING versions: the gate's, then a user's.
+    pub fn open_proposals(&self) -> Result<Vec<Version>> {
+        [OPEN_PROPOSAL, REQUESTED]
+            .iter()
+            .filter_map(|note| self.proposal_in(note).transpose())
+            .collect()
+    }
+
+    /// None if the table's schema has moved on since it was made.
+    fn proposal_in(&self, note: &str) -> Result<Option<Version>> {
+        let Some(open) = self.read_document::<OpenProposal>(note)? else {
             return Ok(None);
         };
         let Some(state) = self.read_document::<SchemaState>(&proposal_name(open.version))? else {
@@ -146,8 +165,14 @@ impl Table {
     }
 
     pub fn mark_proposal(&self, version: u32, status: Status) -> Result<()> {
+        let requested = self.read_document::<OpenProposal>(REQUESTED)?;
+        let is_requested = requested.is_some_and(|open| open.version == version);
+        self.mark_in(if is_requested { REQUESTED } else { OPEN_PROPOSAL }, version, status)
+    }
+
+    fn mark_in(&self, note: &str, version: u32, status: Status) -> Result<()> {
         let open = OpenProposal { version, status, against: to_stored(&self.columns()) };
-        self.write_note(OPEN_PROPOSAL, &open)
+        self.write_note(note, &open)
     }
 
     pub fn mark_stopped(&self, reason: &str) -> Result<()> {
@@ -155,7 +180,7 @@ impl Table {
     }
 
     pub fn blocked_reason(&self) -> Result<Option<String>> {
-        match self.open_proposal()? {
+        match self.proposal_in(OPEN_PROPOSAL)? {
             Some(proposal) => Ok(Some(proposal.state.reason)),
             None => self.read_document(STOPPED),
         }
@@ -163,6 +188,18 @@ impl Table {
 
     pub fn unblock(&self) -> Result<()> {
         self.delete_state(OPEN_PROPOSAL).and_then(|()| self.delete_state(STOPPED))
+    }
+
+    /// The state that this one was made from.
+    pub fn state_before(&self, state: &SchemaState) -> Result<Option<SchemaState>> {
+        let mut parent = state.parent;
+        while let Some(number) = parent {
+            match self.read_numbered::<SchemaState>(FOLDER, number)? {
+                same if same.version == state.version => parent = same.parent,
+                earlier => return Ok(Some(earlier)),
+            }
+        }
+        Ok(None)
     }
 
     /// Oldest first.
@@ -174,11 +211,11 @@ impl Table {
             let status = if versions.is_empty() { Status::Active } else { Status::Obsolete };
             versions.entry(state.version).or_insert(Version { status, state });
         }
-        let open = self.open_proposal()?;
+        let open = self.open_proposals()?;
         for number in self.list_state(PROPOSALS)? {
             let status = open
-                .as_ref()
-                .filter(|open| open.state.version == number)
+                .iter()
+                .find(|open| open.state.version == number)
                 .map_or(Status::Obsolete, |open| open.status);
             if let Some(state) = self.read_document(&proposal_name(number))? {
                 versions.entry(number).or_insert(Version { status, state });

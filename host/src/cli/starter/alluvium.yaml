@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=alluvium.schema.json
 datasets:
   orders:
     source:
@@ -5,9 +6,9 @@ datasets:
       types:                       # the other columns are inferred
         amount: decimal(10,2)
         ordered_at: timestamp
-    # plugins:
-    #   - use: plugins/mask.wasm
-    #     config: { column: email }
+    plugins:
+      - use: builtin:mask          # or your own: alluvium plugin new my-plugin --lang python
+        config: { column: email }
     derive:
       day: CAST(ordered_at AS DATE)
     table:

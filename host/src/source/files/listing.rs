@@ -29,6 +29,8 @@ const TEMPORARY_SUFFIXES: [&str; 11] = [
 ];
 
 const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
+const IS_A_LINK: &str =
+    "it is a link, which a dataset that came by API does not follow. Put the file itself there";
 pub const IS_A_TABLE: &str =
     "it is a Delta table, and its files are not its rows. Leave it out with a glob";
 
@@ -45,6 +47,8 @@ pub struct Listing {
     pub(super) anchor: PathBuf,
     base: PathBuf,
     pattern: PathBuf,
+    /// A confined dataset does not, as a link may lead anywhere.
+    follows_links: bool,
     pub(super) stores: Stores,
     pub faults: Faults,
 }
@@ -103,6 +107,7 @@ impl Listing {
                 .clone(),
             base: dataset.base.clone(),
             pattern: pattern.to_owned(),
+            follows_links: !dataset.is_confined,
             stores: stores.clone(),
             faults: Faults::default(),
         })
@@ -151,11 +156,14 @@ impl Listing {
         let (mut files, mut problems) = (Vec::new(), Vec::new());
         let mut folder = (PathBuf::new(), PathBuf::new());
         let mut walk = WalkDir::new(&self.root)
-            .follow_links(true)
+            .follow_links(self.follows_links)
             .into_iter()
             .filter_entry(|entry| self.enters(entry.path(), entry.depth()));
         while let Some(entry) = walk.next() {
             match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
+                Ok((metadata, entry)) if metadata.is_symlink() => {
+                    problems.push((self.name_of(entry.path()), IS_A_LINK.to_owned()));
+                }
                 Ok((metadata, entry))
                     if metadata.is_dir() && entry.path().join("_delta_log").is_dir() =>
                 {

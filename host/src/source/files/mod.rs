@@ -253,6 +253,12 @@ impl Source for Files {
         self.scan()
     }
 
+    fn skip_to_recent(&mut self, _: usize) {
+        self.queue
+            .make_contiguous()
+            .sort_by_key(|(file, _)| std::cmp::Reverse(file.stamp.modified));
+    }
+
     fn next(&mut self, room: Room) -> Result<Next> {
         let is_drained = self.open.is_none() && self.queue.is_empty();
         if self.reading == Reading::Follow && is_drained && Instant::now() >= self.next_scan {

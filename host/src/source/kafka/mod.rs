@@ -246,6 +246,13 @@ impl Source for Kafka {
         Ok(())
     }
 
+    fn skip_to_recent(&mut self, records: usize) {
+        let each = i64::try_from(records.div_ceil(self.cursors.len().max(1))).unwrap_or(i64::MAX);
+        self.cursors
+            .values_mut()
+            .for_each(|cursor| cursor.next = cursor.next.max(cursor.end - each));
+    }
+
     fn next(&mut self, room: Room) -> Result<Next> {
         // `latest` must be fixed before anything can crash, or the next run would mean another.
         if std::mem::take(&mut self.is_starting) || self.is_reassigned()? {

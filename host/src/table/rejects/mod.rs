@@ -15,7 +15,7 @@ use std::path::Path;
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-pub use rows::{Reject, StoredReject, columns};
+pub use rows::{ListedReject, Reject, StoredReject, columns};
 
 use super::state::FORMAT;
 use super::{Advance, Commit, Operation, Outcome, Table, Writer};

@@ -32,6 +32,40 @@ pub struct StoredReject {
     pub reject: Reject,
 }
 
+/// As commands and the API show it.
+#[derive(Serialize, schemars::JsonSchema)]
+#[schemars(rename = "Reject")]
+pub struct ListedReject {
+    pub position: String,
+    pub stage: String,
+    pub reason: String,
+    pub payload: Option<String>,
+    /// The record itself, if that is not text.
+    pub payload_base64: Option<String>,
+    pub rejected_at: DateTime<Utc>,
+    pub table_version: u64,
+    pub id: String,
+}
+
+impl From<StoredReject> for ListedReject {
+    fn from(StoredReject { id, rejected_at, table_version, reject }: StoredReject) -> Self {
+        use base64::Engine;
+        let Reject { position, stage, reason, payload } = reject;
+        let bytes = payload.as_ref().and_then(|payload| payload.bytes.as_ref());
+        Self {
+            position: position.to_string(),
+            stage,
+            reason,
+            payload_base64: bytes
+                .map(|bytes| base64::engine::general_purpose::STANDARD.encode(bytes)),
+            payload: payload.map(|payload| payload.text),
+            rejected_at,
+            table_version,
+            id,
+        }
+    }
+}
+
 /// The `replay` column: what it takes, beside the payload, to send a record through again.
 #[derive(Serialize, Deserialize)]
 struct Replay {

@@ -16,6 +16,8 @@ use crate::error::Error;
 use crate::pipeline::{Counts, Event};
 use crate::source::Backlog;
 
+pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
 type Labels = Vec<(&'static str, String)>;
 type Count = (&'static str, &'static str, fn(&Counts) -> u64);
 
@@ -44,6 +46,8 @@ pub struct Metrics {
     breaks: Family<Labels, Counter>,
     expectation_failures: Family<Labels, Counter>,
     retries: Family<Labels, Counter>,
+    conflicts: Family<Labels, Counter>,
+    batches_dropped: Family<Labels, Counter>,
     plugins_refused: Family<Labels, Counter>,
     plugin_seconds: Family<Labels, Counter<f64, AtomicU64>>,
     commit_seconds: Family<Labels, Histogram, fn() -> Histogram>,
@@ -58,14 +62,34 @@ pub struct Metrics {
     failing_tasks: Mutex<BTreeMap<String, BTreeSet<&'static str>>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
+/// From the best to the worst.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord, Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
-enum State {
-    Running,
-    Retrying,
+pub enum State {
     Done,
+    Paused,
+    Running,
+    Starting,
+    Retrying,
     Blocked,
     Failed,
+}
+
+/// It has no error texts: they may quote data, and the route has no credentials.
+#[derive(Serialize, schemars::JsonSchema)]
+pub struct Health {
+    pub status: Standing,
+    pub datasets: BTreeMap<String, State>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub failing_tasks: BTreeMap<String, BTreeSet<&'static str>>,
+}
+
+#[derive(PartialEq, Serialize, schemars::JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Standing {
+    Ok,
+    Degraded,
+    Failing,
 }
 
 impl Metrics {
@@ -104,6 +128,16 @@ impl Metrics {
                 &mut registry,
                 "retries",
                 "Passing faults of the broker, the registry or storage",
+            ),
+            conflicts: added(
+                &mut registry,
+                "commit_conflicts",
+                "Tries for a version that another writer took first",
+            ),
+            batches_dropped: added(
+                &mut registry,
+                "batches_dropped",
+                "Batches that were read again, as another writer had moved their position or the schema",
             ),
             plugin_seconds: added(
                 &mut registry,
@@ -148,7 +182,13 @@ impl Metrics {
     pub fn register(&self, dataset: &Dataset) {
         let name = &dataset.name;
         self.add(name, &Counts::default());
-        for family in [&self.breaks, &self.retries, &self.plugins_refused] {
+        for family in [
+            &self.breaks,
+            &self.retries,
+            &self.plugins_refused,
+            &self.conflicts,
+            &self.batches_dropped,
+        ] {
             _ = family.get_or_create(&labels(name));
         }
         dataset.expect.iter().for_each(|rule| self.add_failures(name, &rule.name, 0));
@@ -162,14 +202,15 @@ impl Metrics {
             Event::Backlog(Backlog::Delta { lag_versions, .. }) => {
                 _ = self.lag_versions.get_or_create(&labels).set(lag_versions.cast_signed())
             }
-            Event::Committed { counts, took, plugins, expectations } => {
+            Event::Committed { counts, took, plugins, expectations, .. } => {
                 expectations
                     .iter()
                     .for_each(|&(rule, failed)| self.add_failures(dataset, rule, failed));
                 self.add(dataset, counts);
                 self.commit_seconds.get_or_create(&labels).observe(took.as_secs_f64());
-                for (step, (name, time)) in plugins.iter().enumerate() {
-                    let plugin = [("plugin", escaped(name)), ("step", (step + 1).to_string())];
+                for (step, (plugin, time)) in plugins.iter().enumerate() {
+                    let plugin =
+                        [("plugin", escaped(&plugin.name)), ("step", (step + 1).to_string())];
                     self.plugin_seconds
                         .get_or_create(&[&labels[..], &plugin].concat())
                         .inc_by(time.as_secs_f64());
@@ -185,7 +226,11 @@ impl Metrics {
             }
             Event::Broke => _ = self.breaks.get_or_create(&labels).inc(),
             Event::PluginRefused => _ = self.plugins_refused.get_or_create(&labels).inc(),
-            Event::Retrying => {
+            &Event::Contested { conflicts, is_dropped } => {
+                self.conflicts.get_or_create(&labels).inc_by(conflicts);
+                self.batches_dropped.get_or_create(&labels).inc_by(is_dropped.into());
+            }
+            Event::Retrying(_) => {
                 self.retries.get_or_create(&labels).inc();
                 self.set_state(dataset, State::Retrying);
             }
@@ -223,30 +268,40 @@ impl Metrics {
         self.set_state(dataset, state);
     }
 
-    pub(super) fn exposition(&self) -> String {
+    pub fn exposition(&self) -> String {
         let mut text = String::new();
         // Writing to a string does not fail.
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
         text
     }
 
-    /// It has no error texts: they may quote data, and the route has no credentials.
-    pub(super) fn health(&self) -> (bool, serde_json::Value) {
-        let (states, failing_tasks) = (self.states.lock(), self.failing_tasks.lock());
-        let is_healthy = states.values().all(|state| state.is_up());
-        let is_retrying = states.values().any(|&state| state == State::Retrying);
-        let status = if !is_healthy {
-            "failing"
-        } else if is_retrying || !failing_tasks.is_empty() {
-            "degraded"
-        } else {
-            "ok"
+    pub fn health(&self) -> Health {
+        let (datasets, failing_tasks) =
+            (self.states.lock().clone(), self.failing_tasks.lock().clone());
+        let status = match datasets.values().max() {
+            Some(State::Blocked | State::Failed) => Standing::Failing,
+            Some(State::Retrying) => Standing::Degraded,
+            _ if !failing_tasks.is_empty() => Standing::Degraded,
+            _ => Standing::Ok,
         };
-        let mut report = serde_json::json!({"status": status, "datasets": *states});
-        if !failing_tasks.is_empty() {
-            report["failing_tasks"] = serde_json::json!(*failing_tasks);
+        Health { status, datasets, failing_tasks }
+    }
+
+    pub fn state(&self, dataset: &str) -> State {
+        self.states.lock().get(dataset).copied().unwrap_or(State::Starting)
+    }
+
+    /// Its gauges go, so that none raises an alert for ever. Its counters stay.
+    pub fn forget(&self, dataset: &str) {
+        let labels = labels(dataset);
+        for family in [&self.up, &self.lag_offsets, &self.lag_files, &self.lag_versions] {
+            family.remove(&labels);
         }
-        (is_healthy, report)
+        self.lag_seconds.remove(&labels);
+        for task in self.failing_tasks.lock().remove(dataset).into_iter().flatten() {
+            self.upkeep_failing.remove(&[labels.clone(), vec![("task", task.into())]].concat());
+        }
+        self.states.lock().remove(dataset);
     }
 
     fn add(&self, dataset: &str, counts: &Counts) {
@@ -260,7 +315,7 @@ impl Metrics {
         self.expectation_failures.get_or_create(&labels).inc_by(count);
     }
 
-    fn set_state(&self, dataset: &str, state: State) {
+    pub fn set_state(&self, dataset: &str, state: State) {
         self.up.get_or_create(&labels(dataset)).set(state.is_up().into());
         self.states.lock().insert(dataset.to_owned(), state);
     }

@@ -1,0 +1,21 @@
+//! What the binary carries: the SDKs, so that it can build plugins alone, the console, and the
+//! ready-made plugins.
+
+mod files;
+mod plugins;
+
+use std::path::{Path, PathBuf};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+fn main() -> Result<()> {
+    let (root, out) = (Path::new("..").canonicalize()?, PathBuf::from(std::env::var("OUT_DIR")?));
+    for (name, list) in [
+        ("sdk_files.rs", files::list(&root, &["Cargo.toml", "guest-sdk", "values", "wit"])?),
+        ("console_files.rs", files::list(&root, &["host/console"])?),
+        ("builtin_plugins.rs", plugins::list(&root, &out)?),
+    ] {
+        std::fs::write(out.join(name), list)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,86 @@
+//! `alluvium apply`.
+
+use serde_json::{Value, json};
+
+use super::client::Target;
+use super::{Context, output};
+use crate::config::{Definition, suggest};
+use crate::error::{Error, Result};
+
+#[derive(clap::Args)]
+pub struct Apply {
+    /// [default: all]
+    #[arg(value_name = "DATASET")]
+    datasets: Vec<String>,
+    /// Show the difference and check the chains, and store nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Store a chain that fails its check. The gate still stops a break
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Apply {
+    pub fn execute(self, context: &Context) -> Result<()> {
+        let mut wanted = Definition::all_in(context.config_path())?;
+        if let Some(unknown) = self.datasets.iter().find(|name| !wanted.contains_key(*name)) {
+            let names: Vec<&str> = wanted.keys().map(String::as_str).collect();
+            return Err(Error::Usage(format!(
+                "there is no dataset `{unknown}`. {}",
+                suggest(unknown, &names)
+            )));
+        }
+        wanted.retain(|name, _| self.datasets.is_empty() || self.datasets.contains(name));
+        let client = self.target.connect(context)?;
+        let (registered, mut if_match) = (client.get("/datasets")?, json!({}));
+        for (name, definition) in &wanted {
+            let old = output::items(&registered["datasets"]).find(|old| old["name"] == **name);
+            // What is stored is what was shown.
+            if_match[name] = old.map_or(Value::Null, |old| old["etag"].clone());
+            let difference = definition
+                .difference_from(old.map(|old| Definition(old["definition"].clone())).as_ref());
+            if !difference.is_empty() && !context.options.json {
+                output::line(format!("{}:", output::printable(name)))?;
+                output::difference(&difference)?;
+            }
+        }
+        let asked = json!({"datasets": wanted, "if_match": if_match, "dry_run": self.dry_run});
+        let applied = client.post(&format!("/apply?force={}", self.force), &asked)?;
+        output::items(&applied["datasets"]).try_for_each(|outcome| {
+            let of_checks = output::items(&outcome["checks"])
+                .flat_map(|check| output::items(&check["warnings"]));
+            for warning in output::items(&outcome["warnings"]).chain(of_checks) {
+                tracing::warn!("{}", warning.as_str().unwrap_or_default());
+            }
+            match context.options.json {
+                true => output::json(outcome),
+                false => output::line(output::printable(&in_words(outcome, self.dry_run))),
+            }
+        })
+    }
+}
+
+fn in_words(outcome: &Value, is_dry_run: bool) -> String {
+    let [name, action, revision] =
+        ["dataset", "action", "revision"].map(|key| output::cell(&outcome[key]));
+    let done = match action.as_str() {
+        "unchanged" => format!("unchanged at revision {revision}"),
+        _ if is_dry_run => format!("would be revision {revision}"),
+        _ => format!("stored as revision {revision}"),
+    };
+    let checked = |check: &Value| match output::cell(&check["verdict"]).as_str() {
+        "no_input" => "; there was no input to check its chain on".into(),
+        "breaking" | "failed" => "; its chain failed the check".into(),
+        verdict => {
+            let adds = if verdict == "additive" {
+                format!(", adds {}", output::cell(&check["added"]))
+            } else {
+                String::new()
+            };
+            format!("; checked on {} records, {} rejected{adds}", check["read"], check["rejected"])
+        }
+    };
+    format!("{name}: {done}{}", output::items(&outcome["checks"]).map(checked).collect::<String>())
+}

@@ -1,0 +1,27 @@
+//! `alluvium generate`.
+
+use clap::CommandFactory;
+
+use super::{Cli, output};
+use crate::error::Result;
+
+#[derive(clap::Subcommand)]
+pub enum Generate {
+    /// The JSON Schema of alluvium.yaml, for editors
+    ConfigSchema,
+    /// Completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Generate {
+    pub fn execute(self) -> Result<()> {
+        match self {
+            Self::ConfigSchema => output::line(format!("{:#}", crate::config::json_schema())),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "alluvium", &mut script);
+                output::line(String::from_utf8_lossy(&script).trim_end())
+            }
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! `alluvium serve`.
+
+use std::path::PathBuf;
+
+use super::Context;
+use crate::config::{Roots, SECRETS_FOLDER};
+use crate::error::{Error, Result};
+use crate::registry::{self, Address};
+use crate::server::{self, Access};
+use crate::service::{self, Service};
+
+const WHAT: &str = "the API and the console";
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// Any address but loopback takes credentials
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", env = "ALLUVIUM_LISTEN")]
+    listen: String,
+    /// A file of users with their roles, tokens and passwords. ALLUVIUM_ADMIN_TOKEN and ALLUVIUM_READER_TOKEN work too
+    #[arg(long, value_name = "FILE", env = "ALLUVIUM_USERS")]
+    users: Option<PathBuf>,
+    /// A folder, s3://…, https://…, kafka://HOST:PORT or glue://DATABASE that definitions from the API may use
+    /// [default: the config's folder, and brokers on this machine]
+    #[arg(long = "allow", value_name = "ROOT", env = "ALLUVIUM_ALLOW", value_delimiter = ',')]
+    roots: Vec<String>,
+}
+
+impl Serve {
+    pub fn execute(self, context: &Context) -> Result<()> {
+        let (host, access) = (&context.host, Access::load(self.users.as_deref())?);
+        let roots = Roots::new(&self.roots, &context.home, &self.own_files(context))
+            .map_err(Error::Usage)?;
+        context.configure_stores()?;
+        let listener = server::bind(host, WHAT, &self.listen)?;
+        access.check_address(listener.local_addr()?.ip())?;
+        let service = Service::new(host, context.home.clone(), Some(roots))?;
+        if service.view()?.entries.is_empty() {
+            tracing::info!(
+                "no dataset is in the registry {} yet. `alluvium apply` adds the config's",
+                host.registry.address
+            );
+        }
+        super::run::stop_on_signal(host)?;
+        server::serve(host, WHAT, listener, server::router(&service, access))?;
+        service::supervise(&service);
+        Ok(())
+    }
+
+    fn own_files(&self, context: &Context) -> Vec<PathBuf> {
+        let mut files = vec![context.home.join(registry::FOLDER), context.config_path().to_owned()];
+        if let Address::Sqlite(path) = &context.host.registry.address {
+            files.push(path.clone());
+        }
+        let folders = [
+            SECRETS_FOLDER,
+            "ALLUVIUM_CACHE_DIR",
+            "GOOGLE_APPLICATION_CREDENTIALS",
+            "AWS_SHARED_CREDENTIALS_FILE",
+        ];
+        files.extend(
+            folders
+                .iter()
+                .filter_map(std::env::var_os)
+                .map(PathBuf::from)
+                .chain(self.users.clone()),
+        );
+        files
+    }
+}

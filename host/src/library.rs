@@ -1,0 +1,191 @@
+//! The library's public face. What is here is promised, so it shows none of the types within.
+
+use std::path::Path;
+
+use arrow::array::RecordBatch;
+
+use crate::config::{self, ChainFile, Config};
+use crate::host::Host;
+use crate::pipeline::{self, Pipe};
+use crate::plugin::Engine;
+use crate::record::Place;
+use crate::registry::Address;
+use crate::source::{self, Reading};
+use crate::store::secrets;
+
+/// Plugins, loaded once and then applied to any number of batches, from any number of threads.
+///
+/// Its calls block. In async code, make them in `spawn_blocking`, and drop it there too.
+pub struct Chain {
+    pipe: Pipe,
+    host: Host,
+}
+
+/// One step of a [`Chain`].
+#[derive(Clone, Debug)]
+pub struct Plugin(config::Plugin);
+
+/// What a [`Chain`] has made of a batch.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Output {
+    /// In the input's order, and in the types that Delta stores.
+    pub rows: RecordBatch,
+    pub rejects: Vec<Reject>,
+}
+
+/// An input row that has no row in the output because it was refused.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Reject {
+    /// Its index in the batch.
+    pub row: usize,
+    /// Such as `plugin:mask`.
+    pub stage: String,
+    pub reason: String,
+}
+
+/// What [`run`] has committed. `read`, `filtered` and `rejected` count source records, and `written` rows.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Summary {
+    pub read: u64,
+    pub written: u64,
+    pub filtered: u64,
+    pub rejected: u64,
+    /// None if there is no table yet.
+    pub table_version: Option<u64>,
+}
+
+/// Its text says what happened, where, and what to do.
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub struct Error {
+    kind: ErrorKind,
+    text: String,
+}
+
+/// The same as the command's exit codes 1, 2 and 3.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    Failed,
+    /// The config or a plugin's settings are wrong.
+    Usage,
+    /// A schema break, an expectation or lost source data. Trying again does not help.
+    Blocked,
+}
+
+impl Plugin {
+    /// A path, a URL, `builtin:NAME` or `NAME@VERSION`, as `use` takes them.
+    pub fn new(name: impl AsRef<Path>) -> Self {
+        Self(config::Plugin { path: name.as_ref().to_owned(), ..Default::default() })
+    }
+
+    /// Its config, as JSON.
+    pub fn config(mut self, json: &str) -> Result<Self, Error> {
+        let wrong = |error| {
+            crate::error::Error::Usage(format!(
+                "the config of {} is not JSON: {error}",
+                crate::paths::shown(&self.0.path)
+            ))
+        };
+        self.0.config = Some(serde_json::from_str(json).map_err(wrong).map_err(Error::of)?);
+        Ok(self)
+    }
+
+    /// The only columns that it is sent.
+    #[must_use]
+    pub fn columns(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.0.columns = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+}
+
+impl Chain {
+    /// Compiles and configures the plugins.
+    pub fn load(plugins: impl IntoIterator<Item = Plugin>) -> Result<Self, Error> {
+        let load = || {
+            let home = crate::paths::resolved(Path::new("."));
+            let (host, plugins) =
+                (host_at(&home)?, plugins.into_iter().map(|plugin| plugin.0).collect());
+            let dataset = ChainFile { plugins, ..ChainFile::default() }.into_dataset(&home)?;
+            let pipe = on_own_thread(|| Pipe::new(&host, &dataset, &Default::default(), None))?;
+            Ok(Self { pipe, host })
+        };
+        load().map_err(Error::of)
+    }
+
+    /// Each plugin gets the batch in one call, so keep it within the limits: some megabytes are best.
+    pub fn apply(&self, rows: &RecordBatch) -> Result<Output, Error> {
+        let (pipe, input) = (self.pipe.clone(), rows.clone());
+        let work = move || {
+            let piped = pipe.process(&input, 0)?;
+            let no_rows = || {
+                pipe.columns_for(&input.slice(0, 0))
+                    .map(|it| RecordBatch::new_empty(arrow::datatypes::Schema::new(it).into()))
+            };
+            let rejects = piped.rejects.into_iter().filter_map(|it| match it.position.place {
+                Place::Row(row) => {
+                    Some(Reject { row: row as usize - 1, stage: it.stage, reason: it.reason })
+                }
+                _ => None,
+            });
+            Ok(Output { rows: piped.rows.map_or_else(no_rows, Ok)?, rejects: rejects.collect() })
+        };
+        self.host.workers.start(work).wait().map_err(Error::of)
+    }
+}
+
+/// Ingests what one dataset of a config has waiting, as `alluvium run DATASET` does. It blocks.
+pub fn run(config: impl AsRef<Path>, dataset: &str) -> Result<Summary, Error> {
+    let config = config.as_ref();
+    let run = || {
+        let host = &host_at(&config::home_of(config)?)?;
+        let config = Config::load(config, &host.stores)?;
+        let dataset = config.dataset(dataset)?;
+        let chain = pipeline::Chain::load(host, &Engine::new(host)?, dataset)?.into();
+        let run = pipeline::Run { host, dataset, chain, follow: false, observe: &|_| {} };
+        let (report, result) =
+            pipeline::run(&run, source::open(host, dataset, Reading::New)?.as_mut());
+        let pipeline::Counts { read, written, filtered, rejected, .. } = report.counts;
+        result.map(|()| Summary {
+            read,
+            written,
+            filtered,
+            rejected,
+            table_version: report.table_version,
+        })
+    };
+    on_own_thread(run).map_err(Error::of)
+}
+
+impl Error {
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Not `From`, which would make the inner type public.
+    fn of(error: crate::error::Error) -> Self {
+        let kind = match error.exit_code() {
+            2 => ErrorKind::Usage,
+            3 => ErrorKind::Blocked,
+            _ => ErrorKind::Failed,
+        };
+        Self { kind, text: secrets::hidden(&error.to_string()) }
+    }
+}
+
+fn host_at(home: &Path) -> crate::error::Result<Host> {
+    Host::new(None, Address::new(std::env::var("ALLUVIUM_REGISTRY").ok().as_deref(), home)?)
+}
+
+/// The caller's stack may be too small for a plugin.
+fn on_own_thread<T: Send>(
+    work: impl FnOnce() -> crate::error::Result<T> + Send,
+) -> crate::error::Result<T> {
+    std::thread::scope(|scope| {
+        let ended = crate::host::thread().spawn_scoped(scope, work)?.join();
+        ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}

@@ -1,0 +1,270 @@
+//! Keeps one dataset as the registry wants it: running its newest revision, or paused.
+//!
+//! A change stops the pipeline after its commit and starts another from the table's positions, so
+//! each commit is of one revision.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Service;
+use crate::config::Dataset;
+use crate::error::{Error, Result};
+use crate::host::{Host, Stop};
+use crate::metrics::State;
+use crate::pipeline::{self, Chain, Event};
+use crate::registry::Entry;
+use crate::source::{self, Reading};
+use crate::store::secrets;
+use crate::table::{Status, Table};
+
+const TICK: Duration = Duration::from_millis(100);
+/// Between two looks at a blocked table.
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct Order {
+    pub entry: Entry,
+    /// Or why the definition cannot be used.
+    pub dataset: Result<Dataset, String>,
+}
+
+/// None ends the keeper.
+pub type Orders = Arc<Mutex<Option<Order>>>;
+
+pub struct Keeper {
+    service: Arc<Service>,
+    name: String,
+    orders: Orders,
+    /// The last order that was acted on.
+    handled: Option<Order>,
+    running: Option<Running>,
+    wait: Option<Wait>,
+    failures: u32,
+}
+
+struct Running {
+    order: Order,
+    stop: Stop,
+    thread: JoinHandle<Result<()>>,
+    started: Instant,
+}
+
+/// For what, beside a new order, a dataset that has stopped is tried again.
+enum Wait {
+    Until(Instant),
+    /// The table's block is lifted, by any host or command.
+    Unblocked {
+        next_look: Instant,
+    },
+}
+
+impl Keeper {
+    pub fn new(service: &Arc<Service>, name: String, orders: Orders) -> Self {
+        service.metrics.set_state(&name, State::Starting);
+        Self {
+            service: service.clone(),
+            name,
+            orders,
+            handled: None,
+            running: None,
+            wait: None,
+            failures: 0,
+        }
+    }
+
+    pub fn keep(mut self) {
+        let _span = tracing::error_span!("run", dataset = %self.name).entered();
+        while !self.service.host.stop.is_requested() {
+            let Some(order) = self.orders.lock().clone() else { break };
+            if self.running.as_ref().is_some_and(|running| running.thread.is_finished()) {
+                self.halt();
+            }
+            let is_same = |old: &Order| {
+                order.has_work_of(old)
+                    && (old.entry.is_paused, old.entry.runs)
+                        == (order.entry.is_paused, order.entry.runs)
+            };
+            if !self.handled.as_ref().is_some_and(is_same) || self.has_waited(&order) {
+                self.take_up(order);
+            }
+            self.service.update(&self.name, |activity| activity.sample_if_due());
+            self.service.host.stop.sleep(TICK);
+        }
+        self.halt();
+        self.service.metrics.forget(&self.name);
+        self.service.activities.lock().remove(&self.name);
+    }
+
+    fn take_up(&mut self, order: Order) {
+        let before = self.handled.replace(order.clone());
+        let is_asked = before.is_some_and(|before| before.entry.runs < order.entry.runs);
+        let is_at_it =
+            |running: &Running| order.has_work_of(&running.order) && !running.order.entry.is_paused;
+        self.wait = None;
+        if order.entry.is_paused {
+            self.halt();
+            if !is_asked {
+                self.wait = None;
+                return self.show(State::Paused, None);
+            }
+        } else if self.running.as_ref().is_some_and(is_at_it) {
+            return self.service.update(&self.name, |activity| activity.error = None);
+        }
+        // Before the old revision is stopped, as compiling takes a while and may fail on this host.
+        let loaded = order.dataset.clone().map_err(Error::Usage).and_then(|dataset| {
+            Chain::load(&self.service.host, &self.service.engine, &dataset)
+                .map(|chain| (dataset, chain))
+        });
+        if let Err(error) = loaded.and_then(|(dataset, chain)| self.start(&order, dataset, chain)) {
+            self.fail(&order, &error);
+        }
+    }
+
+    fn start(&mut self, order: &Order, dataset: Dataset, chain: Chain) -> Result<()> {
+        self.halt();
+        let (service, revision) = (self.service.clone(), order.entry.current.number);
+        if service.update(&self.name, |activity| activity.revision != Some(revision)) {
+            tracing::info!("revision {revision} takes over");
+        }
+        service.update(&self.name, |activity| activity.start(revision, &chain));
+        service.metrics.register(&dataset);
+        let (host, follow) = (service.host.with_own_stop(), !order.entry.is_paused);
+        let stop = host.stop.clone();
+        let thread = crate::host::thread()
+            .spawn(move || ingest(&service, &host, &dataset, chain, follow))?;
+        (self.running, self.wait) =
+            (Some(Running { order: order.clone(), stop, thread, started: Instant::now() }), None);
+        Ok(())
+    }
+
+    /// Lets the batch at hand commit, and takes note of how the run ended.
+    fn halt(&mut self) {
+        let Some(Running { order, stop, thread, started }) = self.running.take() else { return };
+        let was_cut_short = order.entry.is_paused && !thread.is_finished();
+        stop.request();
+        let crashed = || Err(Error::Failed("internal error, please report it with the log".into()));
+        let result = thread.join().unwrap_or_else(|_| crashed());
+        self.service.update(&self.name, |activity| activity.end());
+        if started.elapsed() > LONGEST_BACK_OFF {
+            self.failures = 0;
+        }
+        match result {
+            Err(error) if !was_cut_short => {
+                self.service.metrics.ended(&self.name, Some(&error));
+                self.fail(&order, &error);
+            }
+            _ if order.entry.is_paused => self.show(State::Paused, None),
+            _ => {}
+        }
+    }
+
+    fn fail(&mut self, order: &Order, error: &Error) {
+        let pause = FIRST_BACK_OFF
+            .saturating_mul(2_u32.saturating_pow(self.failures))
+            .min(LONGEST_BACK_OFF);
+        self.failures = self.failures.saturating_add(1);
+        self.wait = Some(match error {
+            Error::Blocked(_) | Error::Stopped(_) => {
+                Wait::Unblocked { next_look: Instant::now() + LOOK_INTERVAL }
+            }
+            _ => Wait::Until(Instant::now() + pause),
+        });
+        let (state, text) = match &self.running {
+            Some(old) => {
+                let [new, old] = [order, &old.order].map(|order| order.entry.current.number);
+                (
+                    State::Running,
+                    format!(
+                        "revision {new} cannot be used on this host, so {old} goes on as it was loaded: {error}"
+                    ),
+                )
+            }
+            None if error.exit_code() == 3 => (State::Blocked, error.to_string()),
+            None => (State::Failed, error.to_string()),
+        };
+        self.service.update(&self.name, |activity| activity.errors.failures += 1);
+        self.show(state, Some(secrets::hidden(&text)));
+    }
+
+    fn show(&self, state: State, error: Option<String>) {
+        if let Some(error) = error.as_ref().filter(|_| self.service.error_of(&self.name) != error) {
+            tracing::error!("{error}");
+        }
+        self.service.update(&self.name, |activity| activity.error = error);
+        self.service.metrics.set_state(&self.name, state);
+    }
+
+    fn has_waited(&mut self, order: &Order) -> bool {
+        match (&mut self.wait, &order.dataset) {
+            // What went wrong in the one run of a paused dataset stays to be seen.
+            (Some(Wait::Until(time)), _) => Instant::now() >= *time && !order.entry.is_paused,
+            (Some(Wait::Unblocked { next_look }), Ok(dataset)) if Instant::now() >= *next_look => {
+                *next_look = Instant::now() + LOOK_INTERVAL;
+                let table = Table::open(&self.service.host, &dataset.table.path);
+                table.and_then(|table| table.blocked_reason()).is_ok_and(|reason| reason.is_none())
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Order {
+    /// What a source reads may change with another dataset's definition.
+    fn has_work_of(&self, other: &Self) -> bool {
+        let inputs = |order: &Self| {
+            order
+                .dataset
+                .as_ref()
+                .map(|it| {
+                    it.source.inputs.iter().map(|input| input.path.clone()).collect::<Vec<_>>()
+                })
+                .map_err(String::clone)
+        };
+        self.entry.tag() == other.entry.tag() && inputs(self) == inputs(other)
+    }
+}
+
+fn ingest(
+    service: &Service,
+    host: &Host,
+    dataset: &Dataset,
+    chain: Chain,
+    follow: bool,
+) -> Result<()> {
+    let name = &dataset.name;
+    let _span = tracing::error_span!("run", dataset = %name).entered();
+    let mut table = Table::open(host, &dataset.table.path)?;
+    service.update(name, |activity| activity.table_version = table.version());
+    // A host may have ended between an approval and its commit.
+    if let Some(open) = table.open_proposals()?.iter().find(|open| open.status == Status::Pending) {
+        service.carry_out(dataset, &mut table, open.state.version);
+    }
+    let noted_version = AtomicU32::new(u32::MAX);
+    let observe = &|event: Event| {
+        let was_retrying = service.metrics.state(name) == State::Retrying;
+        service.metrics.record(name, &event);
+        service.update(name, |activity| {
+            activity.record(&event);
+            activity.error.take_if(|_| was_retrying && matches!(event, Event::Running));
+        });
+        if let Event::Committed { schema_version, .. } = event
+            && noted_version.swap(schema_version, Ordering::Relaxed) != schema_version
+        {
+            service.note_schema_versions(dataset);
+        }
+    };
+    let mut source =
+        source::open(host, dataset, if follow { Reading::Follow } else { Reading::New })?;
+    let run = pipeline::Run { host, dataset, chain: Arc::new(chain), follow, observe };
+    let (_, result) = pipeline::run(&run, source.as_mut());
+    if matches!(result, Err(Error::Blocked(_))) {
+        service.note_schema_versions(dataset);
+    }
+    result
+}

@@ -1,0 +1,152 @@
+//! A host that runs the registry's datasets, and decides what gets into the registry.
+
+mod activity;
+mod admission;
+mod keeper;
+mod problem;
+mod schema;
+mod supervisor;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+pub use activity::Activity;
+pub use admission::{Manner, Outcome, Wish, stale};
+use parking_lot::Mutex;
+pub use problem::{Kind, Problem};
+pub use supervisor::supervise;
+
+use crate::config::{Dataset, Definition, Registered, Roots, suggest};
+use crate::error::Result;
+use crate::host::Host;
+use crate::metrics::Metrics;
+use crate::plugin::Engine;
+use crate::registry::Entry;
+
+/// A template's folders, and what made a definition wrong, change without the registry's knowing.
+const SECOND_LOOK: Duration = Duration::from_secs(2);
+const SECOND_LOOK_IN_STORE: Duration = Duration::from_secs(5);
+
+pub struct Service {
+    pub host: Host,
+    pub engine: Engine,
+    pub metrics: Metrics,
+    /// Where relative paths start.
+    home: PathBuf,
+    /// None in a command that works on the registry itself.
+    roots: Option<Roots>,
+    view: Mutex<Option<Arc<View>>>,
+    is_registry_failing: AtomicBool,
+    /// By dataset.
+    activities: Mutex<std::collections::HashMap<String, Activity>>,
+}
+
+/// The registry at one moment, and the datasets that it stands for.
+pub struct View {
+    pub entries: Vec<Entry>,
+    pub registered: Registered,
+    clock: i64,
+    made: Instant,
+}
+
+impl Service {
+    pub fn new(host: &Host, home: PathBuf, roots: Option<Roots>) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            host: host.clone(),
+            engine: Engine::new(host)?,
+            metrics: Metrics::new(),
+            home,
+            roots,
+            view: Mutex::default(),
+            is_registry_failing: AtomicBool::new(false),
+            activities: Mutex::default(),
+        }))
+    }
+
+    pub fn view(&self) -> Result<Arc<View>> {
+        let clock = self.host.registry.clock()?;
+        let known = self.view.lock().clone();
+        if let Some(view) = known.filter(|view| view.clock == clock && !view.needs_second_look()) {
+            return Ok(view);
+        }
+        let entries = self.host.registry.entries()?;
+        let registered = self.assemble(entries.iter().map(Entry::parts));
+        let view = Arc::new(View { entries, registered, clock, made: Instant::now() });
+        Ok(self.view.lock().insert(view).clone())
+    }
+
+    /// Whether it answered when it was last asked for changes.
+    pub fn has_registry(&self) -> bool {
+        !self.is_registry_failing.load(Ordering::Relaxed)
+    }
+
+    /// What this host has seen of the dataset since it started.
+    pub fn activity(&self, dataset: &str) -> Activity {
+        self.activities.lock().get(dataset).cloned().unwrap_or_default()
+    }
+
+    pub fn error_of(&self, dataset: &str) -> Option<String> {
+        self.activities.lock().get(dataset)?.error.clone()
+    }
+
+    pub fn update<T>(&self, dataset: &str, change: impl FnOnce(&mut Activity) -> T) -> T {
+        change(self.activities.lock().entry(dataset.to_owned()).or_default())
+    }
+
+    fn assemble<'a>(
+        &self,
+        all: impl IntoIterator<Item = (&'a str, &'a Definition, bool)>,
+    ) -> Registered {
+        Registered::new(all, &self.home, &self.host.stores, self.roots.as_ref())
+    }
+}
+
+impl View {
+    /// By name or id.
+    pub fn entry(&self, name: &str) -> Result<&Entry, Problem> {
+        let found = self.entries.iter().find(|entry| entry.name == name || entry.id == name);
+        found.ok_or_else(|| {
+            let names: Vec<&str> = self.entries.iter().map(|entry| entry.name.as_str()).collect();
+            Kind::NotFound
+                .of(format!("no dataset `{name}` is registered. {}", suggest(name, &names)))
+        })
+    }
+
+    /// One that has a table: an entry's own, or that of a template's folder.
+    pub fn dataset(&self, name: &str) -> Result<&Dataset, Problem> {
+        let Registered { config, problems, .. } = &self.registered;
+        let name = self.entry(name).map_or(name, |entry| &entry.name);
+        match (config.datasets.iter().find(|dataset| dataset.name == name), problems.get(name)) {
+            (Some(dataset), _) => Ok(dataset),
+            (_, Some(problem)) => {
+                Err(Kind::Conflict
+                    .of(format!("`{name}` cannot be used as it is defined: {problem}")))
+            }
+            _ => {
+                let members: Vec<&str> =
+                    self.datasets_of(self.entry(name)?).map(|it| it.name.as_str()).collect();
+                Err(Kind::NotFound.of(format!(
+                    "`{name}` has a table for each folder. Ask for one of its members: [{}]",
+                    members.join(", ")
+                )))
+            }
+        }
+    }
+
+    pub fn datasets_of<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Dataset> {
+        self.registered
+            .config
+            .datasets
+            .iter()
+            .filter(|dataset| dataset.written_name() == entry.name)
+    }
+
+    fn needs_second_look(&self) -> bool {
+        let Registered { config, problems, .. } = &self.registered;
+        let is_in_store = config.templates.iter().any(|template| template.is_in_store());
+        !(config.templates.is_empty() && problems.is_empty())
+            && self.made.elapsed() >= if is_in_store { SECOND_LOOK_IN_STORE } else { SECOND_LOOK }
+    }
+}
