@@ -4,7 +4,7 @@ import { get, url } from "./api.js";
 import { h } from "./dom.js";
 import { NONE } from "./format.js";
 import { href, positiveParameter, setQuery } from "./route.js";
-import { button, empty, heading, table, timestamp } from "./widgets.js";
+import { button, diff, empty, heading, table, timestamp } from "./widgets.js";
 
 /** @import { AuditEntry, Context, View } from "./types.js" */
 
@@ -22,7 +22,7 @@ export async function auditPage({ route, datasets }) {
   const { entries } = await get(
     `audit?limit=${PAGE + 1}${chosen && url`&dataset=${chosen}`}${before ? `&before=${before}` : ""}`);
   const hasOlder = entries.length > PAGE;
-  const names = new Set(["", ...datasets.map(({ name }) => name), chosen]);
+  const names = new Set(["", ...datasets.flatMap((each) => [each, ...each.members]).map(({ name }) => name), chosen]);
   return () => [
     heading("Audit trail", h("div.buttons", {}, h("select", {
       "aria-label": "Dataset",
@@ -40,20 +40,20 @@ export async function auditPage({ route, datasets }) {
   ];
 }
 
-/** @param {unknown} detail */
-function describe(detail) {
-  if (detail === null || typeof detail !== "object") return String(detail ?? "");
-  return Object.entries(detail)
-    .map(([name, value]) => `${name} ${typeof value === "string" ? value : JSON.stringify(value)}`)
-    .join(", ");
+/** @param {string} detail a text, which for a changed definition ends in a difference */
+function detailView(detail) {
+  const start = detail.indexOf("\n@@ ");
+  return start < 0
+    ? h("p.reason", {}, detail)
+    : h("details", {}, h("summary", {}, detail.slice(0, start)), diff(detail.slice(start + 1)));
 }
 
 /** @param {AuditEntry} entry */
 function entryView({ id, at, actor, action, dataset, detail }) {
-  return h("tr", { key: id },
+  return h("tr.top", { key: id },
     h("td.tight.muted", {}, timestamp(at)),
     h("td.tight", {}, actor),
     h("td.tight", {}, h("span.chip", {}, action)),
     h("td.tight", {}, dataset ? h("a", { href: href(["datasets", dataset]) }, dataset) : NONE),
-    h("td.wide", {}, h("p.reason", {}, describe(detail))));
+    h("td.wide", {}, detailView(detail)));
 }

@@ -102,7 +102,7 @@ export function chartCard({ title, unit, points, tone }) {
     curve(points, scale),
     cursor !== null && h("line.cursor", { x1: `${x(time)}%`, x2: `${x(time)}%`, y2: "100%" }),
     value !== null && h("circle", { cx: `${x(time)}%`, cy: `${y(value)}%`, r: 3 }),
-    points.every((point) => point.value === null) && h("text.tick", { x: "50%", y: "50%" }, "Not measured yet"));
+    points.every((point) => point.value === null) && h("text.tick", { x: "50%", y: "50%" }, "Not measured"));
 
   return card([title, h("span.unit", {}, unit)], value !== null && `${reading} at ${clock(time)}`, h("div.chart", {
     class: tone,

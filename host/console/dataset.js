@@ -65,7 +65,7 @@ export async function datasetPage(context) {
       h("span.muted", {},
         isMember && ["from ", h("a", { href: href(["datasets", dataset.name]) }, dataset.name), " · "],
         `revision ${dataset.revision} · changed `, since(dataset.updated_at), " · ",
-        h("a", { href: href(["audit"], { dataset: dataset.name }) }, "audit trail")),
+        h("a", { href: href(["audit"], { dataset: name }) }, "audit trail")),
       buttons(dataset, table, admin)),
     proposalPanel(tabContext) ?? errorPanel(table),
     measured instanceof Error && problem("The metrics could not be read", measured.message),
@@ -88,7 +88,7 @@ function missing(name) {
 /** @param {Member} table */
 function errorPanel({ state, error }) {
   const titles = new Map([["blocked", "Blocked"], ["failed", "Failed"], ["retrying", "Trying again"]]);
-  return error && problem(titles.get(state) ?? "The last run stopped", error, state === "failed" ? "bad" : "warn");
+  return error && problem(titles.get(state) ?? "Needs attention", error, state === "failed" ? "bad" : "warn");
 }
 
 /**

@@ -4,7 +4,7 @@ import { get, url } from "./api.js";
 
 /** @import { Metrics, Point } from "./types.js" */
 
-// Rows are counted as they are committed, so one sample says little. Five cover the default batch interval.
+// Files arrive in bursts, so one sample says little. Five are ten seconds.
 const AVERAGED_SAMPLES = 5;
 
 /**

@@ -15,13 +15,6 @@ import { badge, empty, figureRow, heading, since, table } from "./widgets.js";
 const SPARKLINE_SAMPLES = 90;
 const TROUBLED = ["blocked", "failed", "retrying"];
 
-const FIRST_DATASET = `curl ${base}datasets \\
-  -H "Authorization: Bearer $ALLUVIUM_ADMIN_TOKEN" \\
-  -H 'Content-Type: application/json' \\
-  -d '{"name": "orders", "definition": {
-        "source": {"files": "landing/orders"},
-        "table": {"path": "lake/orders"}}}'`;
-
 /**
  * @param {Context} context
  * @returns {Promise<View>}
@@ -32,7 +25,8 @@ export async function overviewPage({ datasets }) {
     heading("Datasets"),
     rows.length === 0
       ? h("div.card", {}, empty("No datasets yet",
-        "Register one, and it starts at once. A definition is one dataset of alluvium.yaml.", FIRST_DATASET))
+        "Register those of an alluvium.yaml, and they start at once. A token goes in ALLUVIUM_TOKEN.",
+        `alluvium apply --server ${base}`))
       : [totals(rows), h("div.card", {}, datasetTable(rows))],
   ];
 }
@@ -82,7 +76,8 @@ function rowView({ dataset, member, metrics }) {
     h("td.wide", {},
       h("a.name", { href: link() }, name),
       !member && flowLine(dataset.definition),
-      error && h("div.excerpt", { class: state === "failed" ? "bad" : "warn", title: error }, error)),
+      error && h("div.excerpt", { class: state === "failed" ? "bad" : "warn", title: error },
+        error.split(/\s*\n\s*/, 2).join(" · "))),
     h("td", {}, badge(state)),
     metrics === null || metrics instanceof Error
       ? h("td.number.muted", { colspan: 4 }, metrics?.message ?? counted(dataset.members.length, "tables"))

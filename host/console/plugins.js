@@ -1,4 +1,4 @@
-// The page of uploaded plugins.
+// The page of registered plugins.
 
 import { base, get } from "./api.js";
 import { h } from "./dom.js";
@@ -9,9 +9,7 @@ import { empty, heading, table, timestamp } from "./widgets.js";
 /** @import { Plugin, View } from "./types.js" */
 
 const FIRST_PLUGIN = `alluvium plugin build price -o price.wasm
-curl -T price.wasm ${base}plugins/price/1 \\
-  -H "Authorization: Bearer $ALLUVIUM_ADMIN_TOKEN" \\
-  -H 'Content-Type: application/wasm'`;
+alluvium plugin push price.wasm price@1 --server ${base}`;
 
 /** @returns {Promise<View>} */
 export async function pluginsPage() {
@@ -22,8 +20,8 @@ export async function pluginsPage() {
       "A definition names one as ", h("code", {}, "use: NAME@VERSION"),
       ", and a ready-made one as ", h("code", {}, "use: builtin:mask"), ".")),
     h("div.card", {}, plugins.length === 0
-      ? empty("No plugins uploaded", "Build one, and upload it under a name and a version.", FIRST_PLUGIN)
-      : table("Plugins", ["Plugin", "Version", "Used by", "SHA-256", "#Size", "Uploaded"], plugins.map(pluginView))),
+      ? empty("No plugins registered", "Build one, and push it. A token goes in ALLUVIUM_TOKEN.", FIRST_PLUGIN)
+      : table("Plugins", ["Plugin", "Version", "Used by", "SHA-256", "#Size", "Pushed"], plugins.map(pluginView))),
   ];
 }
 

@@ -4,7 +4,7 @@ import { actionButton } from "./actions.js";
 import { getWhenChanged, url } from "./api.js";
 import { h } from "./dom.js";
 import { counted } from "./format.js";
-import { card, code, timestamp } from "./widgets.js";
+import { card, code, diff, timestamp } from "./widgets.js";
 
 /** @import { Revision, TabContext, View } from "./types.js" */
 
@@ -53,11 +53,4 @@ function rollBackButton(name, target, admin) {
       ],
     },
   });
-}
-
-/** @param {string} unified */
-function diff(unified) {
-  const lines = unified.replace(/^--- .*\n\+\+\+ .*\n/, "").trimEnd().split("\n");
-  return h("pre.code.diff", { tabindex: 0 }, lines.map((line) =>
-    h({ "+": "ins", "-": "del", "@": "span.muted" }[line[0]] ?? "span", {}, `${line}\n`)));
 }

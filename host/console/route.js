@@ -48,7 +48,8 @@ export function positiveParameter(route, name, otherwise) {
 
 /** Draws the page again from what was last fetched. */
 export function redraw() {
-  dispatchEvent(new Event("console:redraw"));
+  // Deferred, because a handler can run in the middle of drawing: removing a focused node blurs it.
+  queueMicrotask(() => dispatchEvent(new Event("console:redraw")));
 }
 
 /** Fetches now, without waiting for the next poll. */

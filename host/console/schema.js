@@ -46,17 +46,18 @@ export function proposalPanel({ table: { name, error }, schemas, admin }) {
   if (!proposal) return null;
   const { version, status, reason } = proposal;
   const pending = status === "PENDING";
+  const fixed = proposal.difference.some(({ change, column }) => change === "layout" && column !== "partition_by");
   const rewrites = proposal.difference.some(({ change }) => change === "retyped" || change === "layout");
   const effect = rewrites
     ? "Approving rewrites every data file of the table, in one commit. If a stored value would not survive, "
       + "nothing changes."
     : "Approving changes only the schema. The data files stay as they are.";
-  const title = pending ? `Schema version ${version} is being applied` : `Schema version ${version} needs approval`;
+  const standing = pending ? "is being applied" : fixed ? "cannot be approved" : "needs approval";
   return h("section.callout", { class: pending ? "info" : "warn", "aria-label": "Proposed schema change" },
-    h("h2", {}, title, badge(status)),
-    h("pre", {}, error ?? reason),
+    h("h2", {}, `Schema version ${version} ${standing}`, badge(status)),
+    h("pre", {}, pending ? reason : error ?? reason),
     difference(proposal.difference),
-    h("footer", {},
+    fixed ? h("p", {}, "A table cannot change its mode, its keys or the order of its history.") : h("footer", {},
       h("p", {}, pending ? "The table is being changed. If that was interrupted, approve again." : effect),
       actionButton(admin, {
         label: pending ? "Approve again" : "Approve",
@@ -102,10 +103,12 @@ function columns(schema) {
 
 /** @param {Schema} schema */
 function versionView(schema) {
+  // The first version adds every column, which its list of columns says as well.
+  const changes = schema.version === 1 ? [] : schema.difference;
   return h("article.entry", { key: schema.version },
     h("header", {},
       h("h3", {}, `Version ${schema.version}`), badge(schema.status), h("div.aside", {}, timestamp(schema.created_at))),
     h("p.reason", {}, schema.reason),
-    difference(schema.difference),
+    difference(changes),
     h("details", {}, h("summary", {}, counted(schema.columns.length, "columns")), columns(schema)));
 }

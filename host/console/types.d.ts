@@ -111,7 +111,7 @@ export interface AuditEntry {
   actor: string;
   action: string;
   dataset: string | null;
-  detail: unknown;
+  detail: string;
 }
 
 export interface Point {

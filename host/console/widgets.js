@@ -90,6 +90,13 @@ export function code(text) {
   return h("pre.code", { tabindex: 0 }, text);
 }
 
+/** @param {string} unified */
+export function diff(unified) {
+  const lines = unified.trimEnd().split("\n");
+  return h("pre.code.diff", { tabindex: 0 }, lines.map((line) =>
+    h({ "+": "ins", "-": "del", "@": "span.muted" }[line[0]] ?? "span", {}, `${line}\n`)));
+}
+
 /** @param {string} time */
 export function timestamp(time) {
   return h("time", { datetime: time, title: time }, dateTime(time));
