@@ -1,0 +1,121 @@
+"""Starts `alluvium serve`, from the binary that ALLUVIUM_BINARY names, in a temporary folder."""
+
+import json
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+import requests
+
+TOKENS = {"admin": "the-admin-token-of-the-tests", "reader": "the-reader-token-of-the-tests"}
+# Only ends a test that would hang, so it is generous.
+PATIENCE_SECONDS = 120
+
+
+def wait_for(probe, what):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not (found := probe()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return found
+
+
+class Server:
+    def __init__(self, folder, tokens):
+        assert "ALLUVIUM_BINARY" in os.environ, "set ALLUVIUM_BINARY to the alluvium binary's path"
+        self.binary = Path(os.environ["ALLUVIUM_BINARY"]).resolve()
+        self.folder = folder
+        self.tokens = tokens
+        self.log = folder / "serve.log"
+        self.url = None
+        self.process = None
+        self.environment = {
+            name: value
+            for name, value in os.environ.items()
+            if not re.match(r"AWS_|AZURE_|GOOGLE_|ALLUVIUM_(?!CACHE_DIR)", name)
+        }
+        self.environment["AWS_EC2_METADATA_DISABLED"] = "true"
+        for role, token in tokens.items():
+            self.environment[f"ALLUVIUM_{role.upper()}_TOKEN"] = token
+        self.session = requests.Session()
+        self.session.trust_env = False
+        if tokens:
+            self.session.headers["Authorization"] = f"Bearer {tokens['admin']}"
+
+    def start(self):
+        """Starts it on a free port, or again on the port that it had."""
+        address = self.url.removeprefix("http://") if self.url else "127.0.0.1:0"
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                [self.binary, "serve", "--listen", address],
+                cwd=self.folder,
+                env=self.environment,
+                stdin=subprocess.DEVNULL,
+                stderr=log,
+            )
+        self.url = wait_for(self.logged_url, "the server's address")[1]
+
+    def logged_url(self):
+        assert self.process.poll() is None, self.log.read_text()
+        return re.search(r"(http://127\.0\.0\.1:\d+)\D", self.log.read_text())
+
+    def stop(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def call(self, method, path, body=None):
+        response = self.session.request(
+            method, self.url + path, json=body, timeout=PATIENCE_SECONDS
+        )
+        assert response.ok, response.text
+        return response.json()
+
+    def get(self, path):
+        return self.call("GET", path)
+
+    def land(self, folder, records):
+        """Puts a file of records into `in/FOLDER`, by a rename so that it is never seen in part."""
+        landing = self.folder / "in" / folder
+        landing.mkdir(parents=True, exist_ok=True)
+        draft = self.folder / "draft"
+        draft.write_text("".join(json.dumps(record) + "\n" for record in records))
+        draft.rename(landing / f"{len(list(landing.iterdir())):04}.jsonl")
+
+    def create(self, name, records, **settings):
+        """Registers a dataset, and waits until it has committed the records."""
+        self.land(name, records)
+        definition = {
+            "source": {"files": f"in/{name}", "settle": "0s"},
+            "table": {"path": f"lake/{name}"},
+            "batch": {"interval": "100ms"},
+            **settings,
+        }
+        self.call("POST", "/datasets", {"name": name, "definition": definition})
+        self.wait_for_count(name, "read", len(records))
+
+    def wait_for_count(self, name, counter, count):
+        wait_for(
+            lambda: self.get(f"/datasets/{name}/metrics")["records"][counter] == count,
+            f"{count} records {counter} by {name}",
+        )
+
+    def wait_for_state(self, name, state):
+        wait_for(lambda: self.get(f"/datasets/{name}")["state"] == state, f"{name} to be {state}")
+
+
+@pytest.fixture
+def server(request, tmp_path):
+    """A server that asks for tokens, unless the test's parameter for it is "open"."""
+    server = Server(tmp_path, {} if getattr(request, "param", None) == "open" else TOKENS)
+    try:
+        server.start()
+        yield server
+    finally:
+        server.stop()
+    log = server.log.read_text()
+    print(log)
+    assert "panicked" not in log

@@ -1,0 +1,334 @@
+"""The console as the binary serves it, in headless Chromium."""
+
+import functools
+import http.server
+import re
+import shutil
+import threading
+
+import pytest
+from conftest import PATIENCE_SECONDS
+from playwright.sync_api import expect, sync_playwright
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script><b>bold</b>"
+POSITIVE = [{"name": "positive", "check": "amount > 0"}]
+
+expect.set_options(timeout=PATIENCE_SECONDS * 1000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "these tests need chromium on PATH"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def visit(browser, server):
+    """Opens the console. The test fails on any browser error or request to another origin."""
+    contexts, faults = [], []
+
+    def visit(route, role="admin", expected_error=None):
+        def on_message(message):
+            # Chromium reports violations of the content security policy as errors too.
+            if message.type == "error" and not (expected_error and expected_error in message.text):
+                faults.append(message.text)
+
+        def on_request(request):
+            if not request.url.startswith(f"{server.url}/"):
+                faults.append(f"a request to {request.url}")
+
+        login = {"username": "anyone", "password": server.tokens[role]} if server.tokens else None
+        contexts.append(browser.new_context(http_credentials=login))
+        contexts[-1].set_default_timeout(PATIENCE_SECONDS * 1000)
+        page = contexts[-1].new_page()
+        page.on("console", on_message)
+        page.on("request", on_request)
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.goto(f"{server.url}/#/{route}")
+        expect(page.get_by_role("heading", level=1)).to_be_visible()
+        return page
+
+    yield visit
+    for context in contexts:
+        context.close()
+    assert faults == []
+
+
+def button(scope, name):
+    return scope.get_by_role("button", name=name, exact=True)
+
+
+def follow(page, name):
+    page.get_by_role("link", name=name, exact=True).first.click()
+
+
+def state(page):
+    return page.locator(".heading .badge")
+
+
+def create_blocked(server, stored=10):
+    server.create("orders", [{"amount": stored}])
+    server.land("orders", [{"amount": 1.5}])
+    server.wait_for_state("orders", "blocked")
+
+
+def confirm(page, name):
+    button(page, name).click()
+    button(page.get_by_role("dialog"), name).click()
+
+
+def test_every_page_shows_a_dataset(server, visit):
+    page = visit("")
+    main = page.get_by_role("main")
+    expect(main).to_contain_text(f"alluvium apply --server {server.url}/")
+
+    mask = {"use": "builtin:mask", "config": {"column": "email"}}
+    server.create("orders", [{"email": "a@example.com"}] * 1234, plugins=[mask])
+    expect(main.get_by_role("row").last).to_contain_text("in/orders→mask→lake/orders")
+    follow(page, "orders")
+    expect(main.locator(".flow")).to_contain_text("1,234 written")
+    expect(main.get_by_role("group", name="Time per plugin")).to_contain_text("mask")
+    expect(main.locator(".chart .line").first).to_have_attribute("d", re.compile(r"^M[\d.,]+L"))
+    for link, text in [
+        ("Schema", "emailstring"),
+        ("Rejects", "No rejects"),
+        ("Commits", re.compile(r"1,234.*mask \S+ [0-9a-f]{7}")),
+        ("Revisions", "Revision 1"),
+        ("Plugins", "alluvium plugin build"),
+        ("Audit trail", re.compile("admin.*orders")),
+    ]:
+        follow(page, link)
+        expect(main).to_contain_text(text)
+
+
+def test_a_chart_is_read_and_left_by_keyboard(server, visit):
+    server.create("orders", [{"amount": 1}])
+    page = visit("")
+    follow(page, "orders")
+    chart = page.get_by_role("img", name="Throughput")
+    expect(chart.locator("circle")).to_be_visible()
+    chart.press("Home")
+    expect(chart.locator(".cursor")).to_have_count(1)
+    page.go_back()
+    expect(page.get_by_role("heading", name="Datasets")).to_be_focused()
+
+
+def test_markup_in_data_stays_text(server, visit):
+    column = "<b>name</b><script>1</script>"
+    source = {"files": "in/orders", "settle": "0s", "types": {"amount": "long"}}
+    server.create("orders", [{"amount": 1, column: 1}, {"amount": MARKUP}], source=source)
+    server.land("orders", [{"amount": 2, column: MARKUP}])
+    server.wait_for_state("orders", "blocked")
+
+    def expect_text(selector, text):
+        expect(page.locator(selector).first).to_contain_text(text)
+        assert page.locator("main").locator("img, script, b").count() == 0
+
+    page = visit("")
+    expect_text(".excerpt", column)
+    follow(page, "orders")
+    expect_text(".callout pre", column)
+    expect_text(".callout .changes", column)
+    follow(page, "Schema")
+    expect_text("[aria-label=Columns]", column)
+    follow(page, "Rejects")
+    page.locator(".reject summary").click()
+    expect_text(".reject .reason", "<img src=x")
+    expect_text(".reject pre", MARKUP)
+
+
+def test_approving_unblocks_a_dataset(server, visit):
+    create_blocked(server)
+    page = visit("datasets/orders/schema")
+    expect(state(page)).to_have_text("blocked")
+    proposal = page.get_by_role("region", name="Proposed schema change")
+    expect(proposal.locator("del")).to_have_text("long")
+    expect(proposal.locator("ins")).to_have_text("double")
+
+    button(page, "Approve").click()
+    expect(page.get_by_role("dialog")).to_contain_text("rewrites every data file")
+    page.keyboard.press("Escape")
+    expect(button(page, "Approve")).to_be_focused()
+    assert server.get("/datasets/orders/schema/versions")["versions"][-1]["status"] == "BLOCKED"
+
+    confirm(page, "Approve")
+    expect(state(page)).to_have_text("running")
+    expect(proposal).to_have_count(0)
+    expect(page.get_by_role("group", name="Columns").first).to_contain_text("amountdouble")
+    server.wait_for_count("orders", "written", 2)
+
+
+def test_an_approval_that_fails_says_why(server, visit):
+    create_blocked(server, stored=2**53 + 1)
+    page = visit("datasets/orders")
+    confirm(page, "Approve")
+    expect(page.get_by_role("main")).to_contain_text("BLOCKED again")
+    expect(button(page, "Approve")).to_be_enabled()
+
+
+def test_a_change_of_keys_is_not_offered_for_approval(server, visit):
+    server.create("orders", [{"id": 1}])
+    keyed = {"definition": {"table": {"mode": "upsert", "keys": ["id"]}}}
+    server.call("PATCH", "/datasets/orders?force=true", keyed)
+    server.land("orders", [{"id": 2}])
+    proposal = visit("datasets/orders").get_by_role("region", name="Proposed schema change")
+    expect(proposal).to_contain_text("cannot be approved")
+    expect(proposal.get_by_role("button")).to_have_count(0)
+
+
+def test_pause_run_once_and_resume(server, visit):
+    server.create("orders", [{"amount": 1}])
+    page = visit("datasets/orders")
+    button(page, "Pause").press("Enter")
+    expect(state(page)).to_have_text("paused")
+    expect(button(page, "Resume")).to_be_focused()
+
+    server.land("orders", [{"amount": 2}])
+    button(page, "Run once").click()
+    expect(page.locator(".flow")).to_contain_text("2 written")
+    assert server.get("/datasets/orders")["paused"]
+
+    button(page, "Resume").click()
+    expect(state(page)).to_have_text("running")
+    assert not server.get("/datasets/orders")["paused"]
+
+
+def test_rolling_back(server, visit):
+    server.create("orders", [{"amount": 1}])
+    server.call("PATCH", "/datasets/orders", {"definition": {"batch": {"interval": "200ms"}}})
+    page = visit("datasets/orders/revisions")
+    newest = page.get_by_role("article").first
+    expect(newest.locator("ins")).to_contain_text("200ms")
+    confirm(page, "Roll back")
+    expect(newest).to_contain_text("Revision 3")
+    expect(newest.locator("del")).to_contain_text("200ms")
+    assert server.get("/datasets/orders")["definition"]["batch"] == {"interval": "100ms"}
+
+
+def test_a_refusal_is_shown_in_the_servers_words(server, visit):
+    server.create("orders", [{"amount": 1}])
+    server.call("PATCH", "/datasets/orders", {"definition": {"derive": {"twice": "amount * 2"}}})
+    server.land("orders", [{"amount": 2}])
+    server.wait_for_count("orders", "written", 2)
+    page = visit("datasets/orders/revisions", expected_error="409")
+    with page.expect_response("**/rollback") as refusal:
+        confirm(page, "Roll back")
+    expect(page.get_by_role("alert")).to_contain_text(refusal.value.json()["detail"])
+
+
+def test_a_reader_has_no_enabled_action(server, visit):
+    create_blocked(server)
+    server.call("PATCH", "/datasets/orders", {"definition": {"batch": {"interval": "200ms"}}})
+    page = visit("datasets/orders/revisions", role="reader")
+    buttons = page.get_by_role("main").get_by_role("button")
+    expect(buttons).to_have_text(["Retry now", "Pause", "Approve", "Roll back"])
+    assert not any(each.is_enabled() for each in buttons.all())
+
+
+def test_rejects_are_paged_and_searched(server, visit):
+    records = [{"amount": -number, "note": f"note {number}."} for number in range(-1, 30)]
+    server.create("orders", records, expect=POSITIVE)
+    page = visit("datasets/orders/rejects")
+    rows = page.locator(".reject")
+    expect(rows).to_have_count(25)
+    button(page, "Older").click()
+    expect(rows).to_have_count(5)
+    expect(button(page, "Older")).to_be_disabled()
+
+    page.get_by_role("searchbox").fill("note 17.")
+    expect(rows).to_have_count(1)
+    expect(rows).to_contain_text("note 17.")
+    expect(page.get_by_role("searchbox")).to_be_focused()
+
+
+def test_polling_leaves_the_reader_in_place(server, visit):
+    server.create("orders", [{"amount": -number} for number in range(-1, 25)], expect=POSITIVE)
+    page = visit("datasets/orders/rejects")
+    last = page.locator(".reject").last
+    last.locator("summary").click()
+    payload = last.locator("pre")
+    payload.focus()
+    payload.select_text()
+    place = "[scrollY, getSelection().toString()]"
+    before = page.evaluate(place)
+    assert all(before)
+
+    server.land("orders", [{"amount": -100}, {"amount": 100}])
+    expect(page.get_by_role("main")).to_contain_text("1 more since this was loaded")
+    expect(payload).to_be_focused()
+    assert page.evaluate(place) == before
+
+    button(page, "Refresh").click()
+    expect(page.locator(".reject").first).to_contain_text("-100")
+
+
+def test_a_template_leads_to_its_tables(server, visit):
+    server.land("users", [{"nickname": "a"}])
+    server.land("items", [{"price": 1}])
+    definition = {
+        "source": {"files": "in/{table}", "settle": "0s"},
+        "table": {"path": "lake/{table}"},
+        "batch": {"interval": "100ms"},
+    }
+    server.call("POST", "/datasets", {"name": "shop", "definition": definition})
+    page = visit("datasets/shop")
+    page.get_by_role("link", name="users").click()
+    follow(page, "Schema")
+    expect(page.get_by_role("main")).to_contain_text("nickname")
+    button(page, "Pause all tables").click()
+    server.wait_for_state("shop", "paused")
+
+
+def test_a_lost_connection_is_told_until_it_is_back(server, visit):
+    page = visit("", expected_error="net::ERR_")
+    server.stop()
+    expect(page.get_by_role("alert")).to_contain_text("Connection lost")
+    server.start()
+    expect(page.get_by_role("alert")).to_have_count(0)
+
+
+@pytest.fixture
+def other_site(tmp_path_factory):
+    """Serves an empty folder on another port, and gives its URL."""
+    handler = functools.partial(
+        http.server.SimpleHTTPRequestHandler, directory=tmp_path_factory.mktemp("site")
+    )
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as site:
+        threading.Thread(target=site.serve_forever).start()
+        yield f"http://127.0.0.1:{site.server_port}/"
+        site.shutdown()
+
+
+@pytest.mark.parametrize("server", ["open", "tokens"], indirect=True)
+def test_another_site_cannot_pause_a_dataset(server, visit, other_site):
+    server.create("orders", [{"amount": 1}])
+    console = visit("datasets/orders")
+    # In the same context, so the browser would lend it the admin's login.
+    page = console.context.new_page()
+    page.goto(other_site)
+    pause = f"{server.url}/datasets/orders/pause"
+    page.evaluate(
+        """url => Promise.allSettled([
+            { mode: "no-cors" },
+            { headers: { "Content-Type": "application/json" }, body: "{}" },
+        ].map(options => fetch(url, { method: "POST", credentials: "include", ...options })))""",
+        pause,
+    )
+    page.set_content(f'<form method="post" action="{pause}"><button>Send</button></form>')
+    with page.expect_response(pause) as refusal:
+        button(page, "Send").click()
+    assert refusal.value.status == 403
+    assert not server.get("/datasets/orders")["paused"]
+
+    button(console, "Pause").click()
+    server.wait_for_state("orders", "paused")
