@@ -4,15 +4,24 @@ import json
 import os
 import re
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
 import pytest
 import requests
+from hypothesis.configuration import set_hypothesis_home_dir
 
 TOKENS = {"admin": "the-admin-token-of-the-tests", "reader": "the-reader-token-of-the-tests"}
 # Only ends a test that would hang, so it is generous.
 PATIENCE_SECONDS = 120
+
+
+def pytest_configure(config):
+    # Hypothesis would otherwise leave a cache in the working folder.
+    home = tempfile.TemporaryDirectory()
+    config.add_cleanup(home.cleanup)
+    set_hypothesis_home_dir(home.name)
 
 
 def wait_for(probe, what):

@@ -83,7 +83,7 @@ def create_blocked(server, stored=10):
 
 
 def confirm(page, name):
-    button(page, name).click()
+    button(page, name).first.click()
     button(page.get_by_role("dialog"), name).click()
 
 
@@ -216,13 +216,15 @@ def test_rolling_back(server, visit):
 
 
 def test_a_refusal_is_shown_in_the_servers_words(server, visit):
-    server.create("orders", [{"amount": 1}])
-    server.call("PATCH", "/datasets/orders", {"definition": {"derive": {"twice": "amount * 2"}}})
-    server.land("orders", [{"amount": 2}])
-    server.wait_for_count("orders", "written", 2)
+    server.create("orders", [{"amount": 1}], derive={"total": "amount"})
+    # Revision 2 would change the column's type, so there is no going back to it.
+    for total in ["amount * 1.5", "amount * 2"]:
+        change = {"definition": {"derive": {"total": total}}}
+        server.call("PATCH", "/datasets/orders?force=true", change)
     page = visit("datasets/orders/revisions", expected_error="409")
     with page.expect_response("**/rollback") as refusal:
         confirm(page, "Roll back")
+    assert refusal.value.status == 409
     expect(page.get_by_role("alert")).to_contain_text(refusal.value.json()["detail"])
 
 

@@ -8,7 +8,6 @@ import subprocess
 import pytest
 import schemathesis
 from conftest import PATIENCE_SECONDS
-from hypothesis.configuration import set_hypothesis_home_dir
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
@@ -53,8 +52,7 @@ def checked_call(server, case):
 
 
 @pytest.fixture
-def api(server, tmp_path_factory):
-    set_hypothesis_home_dir(tmp_path_factory.mktemp("hypothesis"))
+def api(server):
     config = schemathesis.Config.from_dict(SETTINGS)
     return schemathesis.openapi.from_dict(server.get("/openapi.json"), config=config)
 
