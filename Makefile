@@ -4,33 +4,39 @@ VENV := $(TARGET)/venv
 DEMO := $(TARGET)/demo
 PLUGINS := mask cast flatten explode lookup parse-json
 LANGUAGES := python js go c
+PROFILE := release
+DIST := $(TARGET)/dist
 
 .NOTPARALLEL:
-.PHONY: build release setup setup-rust plugins demo demo-kafka test test-all lint bench
+.PHONY: build release dist setup setup-rust plugins demo demo-kafka test test-all test-install lint bench
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
-build:
+# With Rust's WebAssembly target, the ready-made plugins are built into the binary.
+build: setup-rust
 	cargo build --locked --workspace
 
-release:
+release: setup-rust
 	cargo build --locked --workspace --release
 	@echo "The fast binary is $(TARGET)/release/alluvium"
 
-setup: setup-rust build
+dist: setup-rust
+	cargo build --locked --workspace --profile $(PROFILE)
+	@scripts/dist.sh "$(TARGET)/$(PROFILE:dev=debug)/alluvium" "$(DIST)"
+
+setup: build
 	@"$(ALLUVIUM)" plugin setup $(LANGUAGES)
 
 setup-rust:
 	@guest-sdk/rust/setup.sh
 
-plugins: setup-rust build
+plugins: build
 	@for plugin in $(PLUGINS); do \
-		"$(ALLUVIUM)" plugin build plugins/$$plugin -o "$(TARGET)/plugins/$$plugin.wasm" || exit; \
+		"$(ALLUVIUM)" plugin pull builtin:$$plugin -o "$(TARGET)/plugins/$$plugin.wasm" || exit; \
 	done
 
-demo: plugins
+demo: build
 	@rm -rf "$(DEMO)"
 	@cp -R examples/orders "$(DEMO)"
-	@cp -R "$(TARGET)/plugins" "$(DEMO)/plugins"
 	@"$(ALLUVIUM)" plugin build plugins/examples/rust -o "$(DEMO)/plugins/order-total.wasm"
 	@echo; echo "In $(DEMO):"
 	@cd "$(DEMO)" && PATH="$(TARGET)/debug:$$PATH" PS4='$$ ' sh -exc ' \
@@ -39,7 +45,7 @@ demo: plugins
 		alluvium rejects list orders'
 	@echo; echo "That was the quick build, $(ALLUVIUM). For real loads, 'make release' builds the fast one."
 
-demo-kafka: plugins
+demo-kafka: build
 	@scripts/kafka.sh install "$(TARGET)/kafka"
 	@scripts/demo-kafka.sh "$(TARGET)"
 
@@ -54,7 +60,16 @@ test-all: setup
 	@scripts/setup-python.sh "$(TARGET)/engines-venv" tests/engines/requirements.txt
 	@scripts/spark.sh install "$(TARGET)/spark"
 	@scripts/stores.sh install "$(TARGET)/stores"
+	@scripts/postgres.sh install
 	cargo test --locked --workspace --test e2e -- --ignored
+	@command -v chromium >/dev/null || scripts/debian-package.sh chromium fonts-liberation
+	@scripts/setup-python.sh "$(TARGET)/service-venv" tests/service/requirements.txt
+	ALLUVIUM_BINARY="$(ALLUVIUM)" "$(TARGET)/service-venv/bin/pytest" -q -p no:cacheprovider tests/service
+	integrations/python/test.sh "$(TARGET)"
+
+# Both ways to install, from the last commit. PROFILE=dev saves the release build.
+test-install: setup
+	scripts/test-install.sh "$(TARGET)" $(PROFILE)
 
 # Against DuckDB, Polars, PyArrow and Spark. It prints the tables of docs/performance.md.
 bench: release plugins
@@ -66,7 +81,10 @@ lint: setup
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	for sdk in rust $(LANGUAGES); do bash guest-sdk/$$sdk/lint.sh || exit; done
+	bash host/console/lint.sh
+	integrations/python/lint.sh "$(TARGET)"
 	"$(VENV)/bin/ruff" check --no-cache .
 	"$(VENV)/bin/ruff" format --no-cache --check .
 	"$(VENV)/bin/mypy" --strict --config-file benches/mypy.ini --cache-dir "$(TARGET)/mypy" benches
-	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh guest-sdk/js/tools/*.sh
+	"$(VENV)/bin/shellcheck" .ci/run scripts/*.sh guest-sdk/*/*.sh guest-sdk/js/tools/*.sh \
+		host/console/*.sh tests/*/*.sh integrations/python/*.sh

@@ -23,7 +23,6 @@ clicks() {
 
 rm -rf "$demo"
 cp -R "$root/examples/clicks" "$demo"
-cp -R "$target/plugins" "$demo/plugins"
 cd "$demo"
 
 echo "Starting Kafka on $KAFKA_BROKERS."

@@ -8,22 +8,7 @@
 # Settings in DATA/extra.properties are added to the broker's.
 set -euo pipefail
 
-pom="$(dirname "$0")/../tests/kafka/pom.xml"
 jars="$2"
-
-install() {
-    if cmp -s "$pom" "$jars/pom.xml"; then
-        return
-    fi
-    if ! command -v mvn >/dev/null || ! command -v java >/dev/null; then
-        echo "Kafka needs Java 17 and Maven. On Debian: apt-get install default-jdk-headless maven" >&2
-        exit 1
-    fi
-    echo "Fetching Apache Kafka into $jars."
-    rm -rf "$jars"
-    mvn --quiet --batch-mode --file "$pom" dependency:copy-dependencies -DoutputDirectory="$jars"
-    cp "$pom" "$jars/pom.xml"
-}
 
 start() {
     local data="$1" port="$2" controller="$3"
@@ -67,7 +52,7 @@ EOF
 }
 
 case "$1" in
-install) install ;;
+install) "$(dirname "$0")/jars.sh" kafka "$jars" ;;
 start) start "${@:3}" ;;
 *) echo "usage: see the top of $0" >&2 && exit 2 ;;
 esac

@@ -8,7 +8,7 @@ datasets:
       types: { at: timestamp }
       metadata: [_kafka_partition, _kafka_offset]
     plugins:
-      - use: plugins/mask.wasm
+      - use: builtin:mask
         config: { column: email }
     table: { path: lake/clicks }
     batch: { interval: 2s }

@@ -7,7 +7,7 @@ datasets:
     plugins:
       - use: plugins/order-total.wasm
         config: { free_shipping_from_cents: 5000 }
-      - use: plugins/mask.wasm
+      - use: builtin:mask
         config: { column: email }
     derive:
       day: CAST(ordered_at AS DATE)

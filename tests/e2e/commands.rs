@@ -14,6 +14,7 @@ fn init_makes_a_project_that_runs_from_any_folder() {
         .exits(0)
         .prints("orders: read 3, written 3, filtered 0, rejected 0; table version 0");
     assert_eq!(project.column("SELECT sum(amount) FROM 'shop/lake/orders'"), json!([277.49]));
+    assert_eq!(project.column("SELECT email FROM 'shop/lake/orders'"), json!(["***", "***", null]));
     project.run(&["init", "shop"]).exits(2).says("exists already");
 }
 
@@ -21,9 +22,7 @@ fn init_makes_a_project_that_runs_from_any_folder() {
 fn the_example_runs_as_it_is() {
     let project = Project::empty();
     copy_tree(&workspace().join("examples/orders"), &project.path(""));
-    for (name, built) in [("mask", "mask"), ("order-total", "example-rust")] {
-        project.write(&format!("plugins/{name}.wasm"), std::fs::read(plugin(built)).unwrap());
-    }
+    project.write("plugins/order-total.wasm", std::fs::read(plugin("example-rust")).unwrap());
     project.run(&["run"]).exits(0).prints("read 8, written 5, filtered 1, rejected 2");
     let rows = project
         .rows("SELECT email, total_cents, free_shipping, day FROM orders WHERE order_id = 5");
@@ -206,4 +205,40 @@ fn a_wrong_broker_address_is_an_error_not_a_hang() {
     project.run(&["run", "--follow"]).exits(1).says(&format!("cannot reach Kafka at {address}"));
     project.configure(&[&format!("source: {{ kafka: {{ brokers: '{address}', topic: t, options: {{ sasl.pasword: secret }} }} }}")]);
     assert!(!project.run(&["run"]).exits(2).says("`sasl.pasword`").stderr.contains("secret"));
+}
+
+#[test]
+fn an_unknown_built_in_plugin_is_told_from_the_known_ones() {
+    let project = Project::new(&["plugins: [{ use: 'builtin:msak' }]"]);
+    project.run(&["run"]).exits(2).says("Did you mean `mask`? Valid here: mask, cast, flatten");
+}
+
+#[test]
+fn the_json_schema_takes_the_configs_that_run_and_marks_mistakes() {
+    let printed = Project::empty().run(&["generate", "config-schema"]).exits(0).stdout;
+    let schema = jsonschema::validator_for(&printed.parse().unwrap()).unwrap();
+    let problem = |yaml: &str| {
+        let config: serde_json::Value = serde_saphyr::from_str(yaml).unwrap();
+        schema.validate(&config).err().map(|error| error.to_string())
+    };
+    let files = ["examples/orders", "examples/cdc", "examples/medallion", "host/src/cli/starter"];
+    for folder in files {
+        let config = std::fs::read_to_string(workspace().join(folder).join("alluvium.yaml"));
+        assert_eq!(problem(&config.unwrap()), None, "{folder}");
+    }
+    let dataset = |more: &str| format!("datasets: {{ t: {{ table: {{ path: t }}, {more} }} }}");
+    for right in [
+        "source: { kafka: { brokers: [a, b], topic: t, start: 1700000000000, options: { x: 1 } }, metadata: true }",
+        "source: { files: in, csv: { delimiter: ';', nulls: [NA, -1] } }, batch: { max_rows: '${N}', max_bytes: 1MiB }",
+        "source: { files: in, format: '${FORMAT}' }, expect: [{ name: a, check: b, else: warn }]",
+    ] {
+        assert_eq!(problem(&dataset(right)), None, "{right}");
+    }
+    for wrong in [
+        "source: { flies: in }",
+        "source: { format: xml }",
+        "source: {}, batch: { max_rows: many }",
+    ] {
+        assert!(problem(&dataset(wrong)).is_some(), "{wrong}");
+    }
 }

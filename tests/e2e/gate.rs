@@ -41,7 +41,7 @@ error: t: blocked by a schema break
 Nothing of this batch was committed. The proposed schema is version 2, BLOCKED.
 Take one of these ways out, then run again:
   - declare the source type, `source: { types: { amount: long } }`, to convert what fits and reject the rest
-  - add a casting plugin, `{ use: cast.wasm, config: { types: { amount: long } } }`
+  - add a casting plugin, `{ use: builtin:cast, config: { types: { amount: long } } }`
   - run `alluvium schema approve t` to change the column's type, which rewrites the table
   - set `schema: { on_break: reject }` to send the records that do not fit to the rejects table
 ";

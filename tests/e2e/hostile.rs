@@ -53,24 +53,28 @@ impl Guest<'_> {
                 (func (export "{export}#configure") (param i32 i32) (result i32) {configure} (i32.const 0))
                 (func (export "{export}#apply") (param i32 i32) (result i32) {apply} (i32.const 64)))"#
         );
-        let mut module = wat::parse_str(text).unwrap();
-        let mut resolve = wit_parser::Resolve::default();
-        let package = resolve.push_str("plugin.wit", include_str!("../../wit/plugin.wit")).unwrap();
-        let world = resolve.select_world(&[package], None).unwrap();
-        wit_component::embed_component_metadata(
-            &mut module,
-            &resolve,
-            world,
-            wit_component::StringEncoding::UTF8,
-        )
-        .unwrap();
-        let encoder = wit_component::ComponentEncoder::default().module(&module).unwrap();
-        encoder
-            .adapter("wasi_snapshot_preview1", WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER)
-            .unwrap()
-            .encode()
-            .unwrap()
+        component_of(&text, include_str!("../../wit/plugin.wit"))
     }
+}
+
+pub fn component_of(text: &str, contract: &str) -> Vec<u8> {
+    let mut module = wat::parse_str(text).unwrap();
+    let mut resolve = wit_parser::Resolve::default();
+    let package = resolve.push_str("plugin.wit", contract).unwrap();
+    let world = resolve.select_world(&[package], None).unwrap();
+    wit_component::embed_component_metadata(
+        &mut module,
+        &resolve,
+        world,
+        wit_component::StringEncoding::UTF8,
+    )
+    .unwrap();
+    let encoder = wit_component::ComponentEncoder::default().module(&module).unwrap();
+    encoder
+        .adapter("wasi_snapshot_preview1", WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER)
+        .unwrap()
+        .encode()
+        .unwrap()
 }
 
 fn run(component: &[u8]) -> Ran {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod commands;
+mod compatibility;
 mod datastream;
 mod debezium;
 mod engines;
@@ -17,8 +18,10 @@ mod history;
 mod hostile;
 mod kafka;
 mod languages;
+mod library;
 mod model;
 mod outside;
+mod pipe;
 mod plugins;
 mod project;
 mod properties;
@@ -26,6 +29,7 @@ mod rejects;
 mod reloading;
 mod restore;
 mod saved_files;
+mod serving;
 mod stores;
 mod tables;
 mod upkeep;

@@ -10,6 +10,9 @@ use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_alluvium");
 
+const NOT_INHERITED: [&str; 6] =
+    ["AWS_", "AZURE_", "GOOGLE_", "ALLUVIUM_REGISTRY", "ALLUVIUM_SERVER", "ALLUVIUM_TOKEN"];
+
 pub fn workspace() -> &'static Path {
     // Asked at run time, because another checkout may have built this binary. Cargo starts it in `host`.
     static HOST: std::sync::LazyLock<PathBuf> =
@@ -100,12 +103,10 @@ impl Helper {
     }
 }
 
-/// Without this machine's cloud credentials, and with no look-up of any.
+/// Without this machine's cloud credentials and registry, and with no look-up of any.
 pub fn isolated(command: &mut Command) -> &mut Command {
     let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
-    for name in
-        names.filter(|name| ["AWS_", "AZURE_", "GOOGLE_"].iter().any(|of| name.starts_with(of)))
-    {
+    for name in names.filter(|name| NOT_INHERITED.iter().any(|of| name.starts_with(of))) {
         command.env_remove(name);
     }
     command.envs([

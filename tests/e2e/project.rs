@@ -13,7 +13,7 @@ use crate::outside::{BINARY, isolated, plugin, scratch};
 use crate::stores::bucket::Bucket;
 
 /// With a bucket, `in` and `lake` are there.
-pub struct Project(tempfile::TempDir, Option<Bucket>);
+pub struct Project(tempfile::TempDir, Option<Bucket>, Vec<(String, String)>);
 
 #[derive(Debug)]
 pub struct Ran {
@@ -45,7 +45,7 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
 
 impl Project {
     pub fn empty() -> Self {
-        Self(tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap(), None)
+        Self(tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap(), None, Vec::new())
     }
 
     pub fn new(settings: &[&str]) -> Self {
@@ -56,9 +56,15 @@ impl Project {
     }
 
     pub fn in_store(scheme: &str) -> Self {
-        let project = Self(Self::empty().0, Some(Bucket::new(scheme)));
+        let project = Self(Self::empty().0, Some(Bucket::new(scheme)), Vec::new());
         project.configure(&[]);
         project
+    }
+
+    /// For every command that follows.
+    pub fn with_variable(mut self, name: &str, value: &str) -> Self {
+        self.2.push((name.to_owned(), value.to_owned()));
+        self
     }
 
     pub fn bucket(&self) -> &Bucket {
@@ -107,7 +113,8 @@ impl Project {
             .args(arguments)
             .current_dir(self.0.path())
             .env("ALLUVIUM_CACHE_DIR", scratch())
-            .envs(self.1.iter().flat_map(|bucket| bucket.environment.clone()));
+            .envs(self.1.iter().flat_map(|bucket| bucket.environment.clone()))
+            .envs(self.2.clone());
         command
     }
 
@@ -139,6 +146,12 @@ impl Project {
     pub fn feed(&self, name: &str, content: &str) -> Value {
         self.write(&format!("in/{name}"), content);
         self.ingest()
+    }
+
+    /// Adds a file whole, for a host that is watching.
+    pub fn drop_in(&self, name: &str, content: &str) {
+        self.write("next", content);
+        std::fs::rename(self.path("next"), self.path(&format!("in/{name}"))).unwrap();
     }
 
     /// Adds a file of these records and ingests it.
@@ -278,18 +291,23 @@ impl Running {
         String::from_utf8_lossy(&std::fs::read(self.stderr.path()).unwrap()).into_owned()
     }
 
-    /// The body that `--metrics` serves at `path`, and the status code.
-    pub fn get(&self, path: &str) -> (String, u16) {
-        wait_until("it serves", || self.stderr().contains("http://"));
-        let address: String = self
-            .stderr()
-            .split("http://")
+    /// Where it serves HTTP.
+    pub fn address(&self) -> String {
+        wait_until("it serves", || {
+            self.stderr().contains("on http://") || self.stderr().starts_with("error")
+        });
+        let log = self.stderr();
+        log.split("on http://")
             .nth(1)
-            .unwrap()
+            .expect(&log)
             .chars()
             .take_while(|c| c.is_ascii_digit() || ".:".contains(*c))
-            .collect();
-        let mut connection = std::net::TcpStream::connect(address).unwrap();
+            .collect()
+    }
+
+    /// The body that `--metrics` serves at `path`, and the status code.
+    pub fn get(&self, path: &str) -> (String, u16) {
+        let mut connection = std::net::TcpStream::connect(self.address()).unwrap();
         write!(connection, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
         let answer = std::io::read_to_string(connection).unwrap();
         (answer.split_once("\r\n\r\n").unwrap().1.to_owned(), answer[9..12].parse().unwrap())

@@ -14,8 +14,7 @@ fn following(entry: &str) -> Project {
 }
 
 fn feed(project: &Project, id: u64) {
-    project.write("next.csv", format!("id,name\n{id},ann\n"));
-    std::fs::rename(project.path("next.csv"), project.path(&format!("in/{id}.csv"))).unwrap();
+    project.drop_in(&format!("{id}.csv"), &format!("id,name\n{id},ann\n"));
     wait_until("the file is in", || project.total("read") == id);
 }
 

@@ -9,6 +9,7 @@ import http.client
 import json
 import socket
 import threading
+import time
 from contextlib import nullcontext, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
@@ -80,6 +81,8 @@ class Handler(BaseHTTPRequestHandler):
         fault = self.server.fault_for(self.command, request)
         if isinstance(fault, int):
             return self.answer(fault, {}, f"<Error>refused: {headers}</Error>".encode())
+        if fault == "25 ms away":
+            time.sleep(0.025)
         if fault == "unconditional":
             headers.pop("if-none-match", None)
         status, headers, body = self.server.forward(self.command, self.path, headers, body)

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use chrono::{DateTime, Utc};
 
-use super::run::{Runner, Service, load_chains};
+use super::runner::{Runner, Service, load_chains};
 use super::{Context, Exit, time};
 use crate::error::{Error, Result};
 use crate::pipeline::backfill::{Request, prepare};

@@ -24,7 +24,7 @@ impl Check {
         let datasets = config.select(&self.datasets)?;
         let mut codes = Vec::new();
         for (dataset, chain) in
-            datasets.iter().zip(super::run::load_chains(&context.host, &datasets)?)
+            datasets.iter().zip(super::runner::load_chains(&context.host, &datasets)?)
         {
             let (check, result) = pipeline::check(&context.host, dataset, chain, self.sample.get());
             if context.options.json {

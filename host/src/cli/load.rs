@@ -35,7 +35,7 @@ pub struct Load {
     #[arg(long, default_value = "warn")]
     on_change: OnChange,
     #[command(flatten)]
-    service: super::run::Service,
+    service: super::runner::Service,
 }
 
 impl Load {
@@ -60,7 +60,7 @@ impl Load {
             dataset.table.partition_by =
                 Table::open(&context.host, &dataset.table.path)?.partition_by().to_vec();
         }
-        super::run::run_sources(context, &[&dataset], &[], &self.service)
+        super::runner::run_sources(context, &[&dataset], &[], &self.service)
     }
 }
 
@@ -77,6 +77,9 @@ pub fn plugin(text: &str) -> Result<config::Plugin, String> {
 }
 
 pub fn declaration(text: &str) -> Result<(String, DeclaredType), String> {
-    let (column, data_type) = text.rsplit_once('=').ok_or("write it as amount=long")?;
-    Ok((column.to_owned(), data_type.to_owned().try_into()?))
+    // Both a column and a struct's field may have an equals sign in their names.
+    let ways = text
+        .match_indices('=')
+        .map(|(at, _)| Ok((text[..at].to_owned(), text[at + 1..].to_owned().try_into()?)));
+    ways.reduce(Result::or).unwrap_or(Err("write it as amount=long".into()))
 }

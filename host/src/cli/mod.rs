@@ -15,6 +15,7 @@ mod plugin;
 mod query;
 mod rejects;
 mod run;
+mod runner;
 mod schema;
 mod serve;
 mod status;

@@ -18,6 +18,9 @@ use crate::pipeline::{self, Counts, Piped};
 use crate::record::Place;
 use crate::schema::to_stored;
 
+/// The start of a message, so that a reader does not take what came before a failure for the whole.
+const UNFINISHED: [u8; 9] = [0xff, 0xff, 0xff, 0xff, 8, 0, 0, 0, 0];
+
 #[derive(clap::Args)]
 pub struct Pipe {
     /// Use this dataset's `source.types`, plugins, `derive` and `expect`
@@ -29,7 +32,7 @@ pub struct Pipe {
     /// A file with `plugins`, `derive` and `expect`, as a dataset has them
     #[arg(long, value_name = "FILE", conflicts_with = "plugins")]
     chain: Option<PathBuf>,
-    /// Declare an output column. The others are those of the first rows that come out
+    /// Declare an output column. These come first, and the others are those of the first rows that come out
     #[arg(long = "type", value_name = "COLUMN=TYPE", value_parser = declaration)]
     types: Vec<(String, DeclaredType)>,
     /// Write the rejected rows here, as JSON lines
@@ -98,17 +101,24 @@ impl Pipe {
 
         let mut out = StreamWriter::try_new_buffered(std::io::stdout(), &Schema::new(columns))
             .map_err(plain)?;
-        let work = input.map(|next| {
+        let work = input.by_ref().map(|next| {
             let pipe = pipe.clone();
             move || next.and_then(|(rows, before)| pipe.process(&rows, before))
         });
         send(&mut out, first)?;
-        context
-            .host
-            .workers
-            .in_order(work)
-            .try_for_each(|piped| send(&mut out, account.take(piped?)?))?;
-        account.close()?;
+        let mut results = context.host.workers.in_order(work);
+        let sent = results.try_for_each(|piped| send(&mut out, account.take(piped?)?));
+        drop(results);
+        if let Err(error) = sent.and_then(|()| account.close()) {
+            let _ = out.get_mut().write_all(&UNFINISHED).and_then(|()| out.get_mut().flush());
+            return Err(error);
+        }
+        if !input.stream.had_end_marker() {
+            tracing::warn!(
+                "the input stops after {} rows without an end marker, so it may be cut short",
+                input.rows_read
+            );
+        }
         out.finish().and_then(|()| out.flush()).map_err(plain)
     }
 

@@ -38,7 +38,7 @@ fn retry(context: &Context, dataset: &Dataset) -> Result<Exit> {
             dataset.name
         )));
     }
-    super::run::run_datasets(context, &[dataset], &[], &Default::default(), &|dataset| {
+    super::runner::run_datasets(context, &[dataset], &[], &Default::default(), &|dataset| {
         Ok(Box::new(Retry::new(table::Rejects::open(&context.host, &dataset.rejects.path)?)))
     })
 }

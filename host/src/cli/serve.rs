@@ -40,7 +40,7 @@ impl Serve {
                 host.registry.address
             );
         }
-        super::run::stop_on_signal(host)?;
+        super::runner::stop_on_signal(host)?;
         server::serve(host, WHAT, listener, server::router(&service, access))?;
         service::supervise(&service);
         Ok(())

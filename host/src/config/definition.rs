@@ -63,7 +63,7 @@ impl Definition {
                      value, or ${{secret:NAME}}, or $${{…}} for that very text"
                 )),
                 Reference::Secret(_) if !takes_secrets(place, text) => Err(
-                    "a secret is for Kafka's options, a schema registry's or a plugin's URL, or a plugin's config".into(),
+                    "a secret is for Kafka's options, a plugin's config, or the credentials in a URL".into(),
                 ),
                 _ => from_environment(reference),
             }
@@ -91,9 +91,9 @@ impl Definition {
     }
 
     pub fn has_chain_of(&self, other: Option<&Self>) -> bool {
-        ["plugins", "derive"]
-            .iter()
-            .all(|key| &self.0[key] == other.map_or(&Value::Null, |other| &other.0[key]))
+        // As text, because the order of `derive` counts.
+        let written = |it: Option<&Self>, key| it.map_or(&Value::Null, |it| &it.0[key]).to_string();
+        ["plugins", "derive"].iter().all(|key| written(Some(self), key) == written(other, key))
     }
 
     /// A unified diff of the two as YAML, which is empty if they are the same.
@@ -146,10 +146,19 @@ fn is_url_place(place: &[&str]) -> bool {
     )
 }
 
-/// Anywhere else, a secret would end up in a path, a column or a table's properties.
+/// Anywhere else, a secret would end up in a path, a column, a table's properties or a message.
 fn takes_secrets(place: &[&str], text: &str) -> bool {
-    matches!(place, ["source", "kafka", "options", _] | ["plugins", _, "config", ..])
-        || is_url_place(place) && ["http://", "https://"].iter().any(|web| text.starts_with(web))
+    let has_no_secret = |text: &str| !text.contains("${secret:");
+    let address = text.strip_prefix("https://").or(text.strip_prefix("http://"));
+    let after_user = address.and_then(|address| address.rsplit('@').next());
+    match place {
+        ["source", "kafka", "options", _] | ["plugins", _, "config", ..] => true,
+        ["source", .., "schema_registry"] => after_user.is_some_and(has_no_secret),
+        _ => {
+            is_url_place(place)
+                && after_user.and_then(|it| it.split('?').next()).is_some_and(has_no_secret)
+        }
+    }
 }
 
 fn check_has_no_credentials(place: &[&str], text: &str) -> Result<(), String> {

@@ -12,6 +12,7 @@ mod locations;
 mod references;
 mod registered;
 mod roots;
+mod source;
 mod units;
 mod upkeep;
 mod validate;
@@ -33,6 +34,7 @@ pub use registered::Registered;
 pub use roots::Roots;
 use schemars::JsonSchema;
 use serde::Deserialize;
+pub use source::*;
 pub use units::parse_size;
 pub use upkeep::{Compact, Glue, Vacuum};
 pub use validate::distinct;
@@ -205,58 +207,6 @@ impl Config {
                 || dataset.member_of.as_ref().is_some_and(|of| templates.contains(&&of.0))
         };
         Ok(self.datasets.iter().filter(is_selected).collect())
-    }
-}
-
-impl Dataset {
-    /// For commands that take a table's path: it has no source.
-    pub fn of_table(name: &str, path: PathBuf) -> Self {
-        let rejects = Rejects { path: validate::default_rejects_path(&path), ..Rejects::default() };
-        Self {
-            name: name.to_owned(),
-            table: Table { path, ..Table::default() },
-            rejects,
-            ..Self::default()
-        }
-    }
-
-    /// The same dataset, writing to another table.
-    pub fn redirected(&self, path: PathBuf) -> Self {
-        let rejects =
-            Rejects { path: validate::default_rejects_path(&path), ..self.rejects.clone() };
-        Self {
-            table: Table {
-                path,
-                changelog: None,
-                compact: None,
-                vacuum: None,
-                glue: None,
-                ..self.table.clone()
-            },
-            rejects,
-            ..self.clone()
-        }
-    }
-
-    /// Its own name in the config, or that of its template.
-    pub fn written_name(&self) -> &str {
-        self.member_of.as_ref().map_or(&self.name, |(template, _)| template)
-    }
-
-    pub fn reads(&self, other: &Self) -> bool {
-        other.outputs().any(|output| self.source.inputs.iter().any(|input| &input.path == output))
-    }
-
-    /// Every table that it writes.
-    pub fn outputs(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.table.path, &self.rejects.path].into_iter().chain(&self.table.changelog)
-    }
-
-    /// The dataset that `load` stands for. Its name is its table's path, which commands take too.
-    pub fn ad_hoc(source: Source, plugins: Vec<Plugin>, table: Table) -> Result<Self> {
-        let name = table.path.display().to_string();
-        let dataset = Self { source, plugins, table, ..Self::default() };
-        dataset.completed(&name, &paths::resolved(Path::new("."))).map_err(Error::Usage)
     }
 }
 

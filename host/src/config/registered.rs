@@ -1,7 +1,7 @@
 //! The registry's definitions as one config. One that is wrong is set aside, and the others run.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::{Config, Dataset, Definition, Roots, Template, roots};
 use crate::store::Stores;
@@ -87,6 +87,24 @@ impl Registered {
                 "its tables and those of `{}` lie one inside the other. Put them side by side",
                 other.name
             ));
+        }
+        // Its vacuum would take the source's files for orphans too.
+        let pairs = others.iter().flat_map(|other| [(&dataset, other), (other, &dataset)]);
+        for (writer, reader) in pairs.chain([(&dataset, &dataset)]) {
+            let overlaps = |files: &&PathBuf| {
+                writer.outputs().any(|table| {
+                    files.starts_with(table)
+                        || writer.name != reader.name && table.starts_with(files)
+                })
+            };
+            if let Some(files) = reader.source.files.as_ref().filter(overlaps) {
+                return Err(format!(
+                    "a table of `{}` would lie among the files that `{}` reads, {}. Give it a folder of its own",
+                    writer.name,
+                    reader.name,
+                    crate::paths::shown(files)
+                ));
+            }
         }
         self.config.datasets.push(dataset);
         Ok(())

@@ -1,6 +1,7 @@
 //! What a definition that came by API may reach. docs/access.md states the rules.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use url::Url;
 
@@ -152,6 +153,14 @@ pub(super) fn confine(dataset: &Dataset, roots: Option<&Roots>) -> Result<(), St
         place.map_or(Ok(()), |place| check(key, place))?;
     }
     for plugin in &dataset.plugins {
+        if plugin.limits.memory.max(plugin.limits.output) as u64 > 4 << 30
+            || plugin.limits.timeout > Duration::from_mins(5)
+        {
+            return Err(
+                "`plugins.limits`: by API a plugin gets up to 4GiB and 5m, as it shares the host"
+                    .into(),
+            );
+        }
         if PluginName::of(&plugin.path).is_none() {
             check("plugins.use", &plugin.path)?;
         }

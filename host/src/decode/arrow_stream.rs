@@ -22,6 +22,11 @@ impl<R: Read> ArrowStream<R> {
         self.decoder.schema()
     }
 
+    /// At its end: whether that was marked. The format allows a stream just to stop.
+    pub fn had_end_marker(&mut self) -> bool {
+        self.decoder.decode(&mut vec![0_u8].into()).is_err()
+    }
+
     fn read(&mut self) -> Result<Option<RecordBatch>, ArrowError> {
         loop {
             let mut buffer = arrow::buffer::Buffer::from(self.input.fill_buf()?);

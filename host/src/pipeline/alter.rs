@@ -1,7 +1,11 @@
 //! Schema changes that the user asks for: approving a BLOCKED version, and changing columns.
 
-use alluvium_values::{find_field, relaxed, type_name};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use alluvium_values::{find_field, relaxed};
 use arrow::datatypes::{DataType, Field, Fields};
+use parking_lot::Mutex;
 
 use super::constraints::Constraints;
 use crate::change;
@@ -12,13 +16,6 @@ use crate::schema::{
     Rules, amend, field_at, from_stored, is_within, judge, lists_path, paths_of, to_stored,
 };
 use crate::table::{Commit, Operation, Outcome, SchemaState, Status, Table};
-
-/// What became of a schema that a user asked for, with its version.
-pub enum Evolved {
-    Unchanged(u32),
-    Active(u32),
-    Blocked(u32),
-}
 
 /// Makes a BLOCKED version the ACTIVE one, in one commit that rewrites the data if it must.
 pub fn approve(table: &mut Table, version: Option<u32>) -> Result<SchemaState> {
@@ -36,6 +33,28 @@ pub fn approve(table: &mut Table, version: Option<u32>) -> Result<SchemaState> {
             }
         }
     }
+}
+
+/// Finishes an approval, if one is PENDING. A pipeline that calls this commits nothing meanwhile,
+/// which a rewrite needs to get through.
+pub fn carry_out(table: &mut Table) -> Result<Option<SchemaState>> {
+    static TURNS: Mutex<BTreeMap<String, Arc<Mutex<()>>>> = Mutex::new(BTreeMap::new());
+    if table.pending_version()?.is_none() {
+        return Ok(None);
+    }
+    // So that two threads do not both rewrite it.
+    let turn = TURNS.lock().entry(table.id().unwrap_or_default().to_owned()).or_default().clone();
+    let _turn = turn.lock();
+    table.refresh()?;
+    table.pending_version()?.map(|version| approve(table, Some(version))).transpose()
+}
+
+/// The columns stay, and get NULL from a chain that does not yield them.
+pub fn allow_absent(table: &mut Table, paths: &[String], why: &str) -> Result<SchemaState> {
+    change(table, |_, state| {
+        state.may_be_absent.extend_from_slice(paths);
+        Ok(format!("{why}: {} may be absent", paths.join(", ")))
+    })
 }
 
 /// Makes it PENDING, which is the first step of [`approve`].
@@ -64,63 +83,6 @@ pub fn mark_approved(table: &Table, version: Option<u32>) -> Result<SchemaState>
     table.mark_proposal(proposal.version, Status::Pending).map(|()| proposal)
 }
 
-/// `wanted` are all the columns that the table is to have. Only new ones are committed at once. A
-/// changed type, a dropped column or a lifted NOT NULL makes a BLOCKED version.
-pub fn evolve(table: &mut Table, wanted: &Fields, why: Option<&str>) -> Result<Evolved> {
-    let plan = |columns: &mut Fields, state: &mut SchemaState| {
-        let verdict = judge(columns, wanted, Rules { dropped: &state.dropped, ..Rules::default() });
-        let (stored, mut breaks) = (std::mem::replace(columns, verdict.proposed), Vec::new());
-        for (path, field) in paths_of(wanted) {
-            let Some((path, old)) = field_at(&stored, &path) else { continue };
-            let (from, to) = (relaxed(old.data_type()), relaxed(field.data_type()));
-            let is_retyped = match from.is_nested() && to.is_nested() {
-                true => verdict.breaks.iter().any(|broken| broken.path == path),
-                false => from != to,
-            };
-            if is_retyped {
-                breaks.push(format!("`{path}` from {} to {}", type_name(&from), type_name(&to)));
-                *columns = amend(columns, &path, &|field| field.with_data_type(to.clone()));
-            }
-            match (old.is_nullable(), field.is_nullable()) {
-                (true, false) => {
-                    return Err(format!("`{path}` may hold nulls, so it cannot become NOT NULL"));
-                }
-                (false, true) => {
-                    breaks.push(format!("`{path}` may be null"));
-                    *columns = amend(columns, &path, &|field| field.with_nullable(true));
-                }
-                _ => {}
-            }
-        }
-        // The rows that the table has would be null in it.
-        let is_required =
-            |path: &&String| field_at(wanted, path).is_some_and(|(_, new)| !new.is_nullable());
-        if let Some(path) = verdict.added.iter().find(is_required) {
-            return Err(format!("`{path}` is new, so it must be nullable"));
-        }
-        for path in verdict.missing.iter().filter(|path| !change::is_added(path)) {
-            breaks.push(drop_from(columns, state, path)?);
-        }
-        let added = verdict.added.iter().map(|path| format!("added {path}"));
-        let changes = added.chain(breaks.iter().cloned()).collect::<Vec<_>>().join("; ");
-        Ok((why.map_or(changes.clone(), |why| format!("{why}: {changes}")), !breaks.is_empty()))
-    };
-    let (mut columns, mut state) = current(table)?;
-    let (reason, is_breaking) = plan(&mut columns, &mut state).map_err(Error::Usage)?;
-    if is_breaking {
-        let state = SchemaState { columns: to_stored(&columns), ..state };
-        return table.request(state, reason).map(Evolved::Blocked);
-    }
-    if columns == table.columns() {
-        return Ok(Evolved::Unchanged(state.version));
-    }
-    let added = change(table, |columns, state| match plan(columns, state)? {
-        (reason, false) => Ok(reason),
-        _ => Err("the table's schema has changed meanwhile. Look at it, and ask again".into()),
-    });
-    added.map(|state| Evolved::Active(state.version))
-}
-
 /// Adds a nullable column, or takes a dropped one back into use.
 pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result<SchemaState> {
     change(table, |columns, state| {
@@ -144,7 +106,11 @@ pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
     change(table, |columns, state| drop_from(columns, state, name))
 }
 
-fn drop_from(columns: &mut Fields, state: &mut SchemaState, name: &str) -> Result<String, String> {
+pub(super) fn drop_from(
+    columns: &mut Fields,
+    state: &mut SchemaState,
+    name: &str,
+) -> Result<String, String> {
     let Some((path, field)) = field_at(columns, name) else {
         let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
         return Err(format!("the table has no column `{name}`. It has {}", names.join(", ")));
@@ -231,7 +197,7 @@ fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
 }
 
 /// Commits what `edit` does to the columns and the state. It gives the reason, or a refusal.
-fn change(
+pub(super) fn change(
     table: &mut Table,
     edit: impl Fn(&mut Fields, &mut SchemaState) -> Result<String, String>,
 ) -> Result<SchemaState> {
@@ -246,7 +212,7 @@ fn change(
     }
 }
 
-fn current(table: &Table) -> Result<(Fields, SchemaState)> {
+pub(super) fn current(table: &Table) -> Result<(Fields, SchemaState)> {
     table.check_writable()?;
     match table.columns() {
         columns if columns.is_empty() => Err(Error::Failed(

@@ -11,6 +11,7 @@ mod check;
 mod commit;
 mod constraints;
 mod deletes;
+mod evolve;
 mod fill;
 mod look_ahead;
 mod pipe;
@@ -25,9 +26,10 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use alter::{Evolved, add_column, approve, drop_column, evolve, mark_approved};
+pub use alter::{add_column, allow_absent, approve, carry_out, drop_column, mark_approved};
 pub use chain::Chain;
 pub use check::{Check, USUAL_SAMPLE, Verdict, check};
+pub use evolve::{Evolved, evolve};
 use fill::{Filled, Then};
 pub use pipe::{Pipe, Piped};
 pub use report::{Counts, Event, Report};
@@ -41,6 +43,8 @@ use crate::schema::BreakKind;
 use crate::source::Source;
 use crate::table::{Changelog, Outcome, Rejects, Table};
 
+/// Between two looks for a PENDING version, whose rewrite each commit would overtake.
+const APPROVAL_INTERVAL: Duration = Duration::from_secs(2);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(200);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 
@@ -66,6 +70,7 @@ struct Pipeline<'a> {
     last_commit: Option<Instant>,
     last_backlog: Option<Instant>,
     last_look: Instant,
+    last_approval_look: Instant,
     warned: HashSet<String>,
 }
 
@@ -141,6 +146,7 @@ impl<'a> Pipeline<'a> {
             last_commit: None,
             last_backlog: None,
             last_look: Instant::now(),
+            last_approval_look: Instant::now(),
             warned: HashSet::new(),
         })
     }
@@ -189,6 +195,12 @@ impl<'a> Pipeline<'a> {
 
     fn stages(&mut self) -> Result<Arc<Stages>> {
         self.reload_if_due();
+        if self.run.follow && self.last_approval_look.elapsed() >= APPROVAL_INTERVAL {
+            self.last_approval_look = Instant::now();
+            if let Err(error) = carry_out(&mut self.table) {
+                tracing::warn!("an approved schema version is not ACTIVE yet: {error}");
+            }
+        }
         Stages::new(self.run.dataset, self.chain.clone(), &self.table).map(Arc::new)
     }
 

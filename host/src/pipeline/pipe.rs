@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use alluvium_values::find_field;
 use arrow::array::RecordBatch;
-use arrow::datatypes::Fields;
+use arrow::datatypes::{FieldRef, Fields};
 
 use super::constraints::Constraints;
 use super::fill::CHUNK;
 use super::stages::{Plan, Processed, Stages};
 use super::{Chain, Counts};
-use crate::config::{self, Dataset, Evolution};
+use crate::config::{self, Dataset, Evolution, Metadata};
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::plugin::Engine;
@@ -48,6 +49,13 @@ impl Pipe {
         let source = config::Source {
             types: of.source.types.clone(),
             limits: of.source.limits,
+            metadata: of
+                .source
+                .metadata
+                .iter()
+                .copied()
+                .filter(|it| *it == Metadata::IngestedAt)
+                .collect(),
             ..Default::default()
         };
         let schema = gate.map(|gate| gate.schema).unwrap_or_default();
@@ -88,6 +96,7 @@ impl Pipe {
         let verdict =
             judge(&columns, declared, Rules { frozen, dropped: &state.dropped, pinned: false });
         let mut stages = Stages::against(&dataset, chain, verdict.accepted, state);
+        stages.dataset.table.partition_by = table.partition_by().to_vec();
         stages.constraints = Constraints::of(&table)?.into();
         let pipe = Self::of(stages, Some(columns));
         pipe.refuse(verdict.breaks).map(|()| pipe)
@@ -115,7 +124,16 @@ impl Pipe {
                     return Err(Error::Usage("the input's text can be read in two ways. Give it its types before it is piped".into()));
                 }
                 Processed::Broken(broken) => return Err(self.refusal(&broken.block)),
-                Processed::Accepted(accepted) => {
+                Processed::Accepted(mut accepted) => {
+                    let is_left_out =
+                        |it: &&FieldRef| find_field(&accepted.plan.columns, it.name()).is_none();
+                    let untyped = accepted.yielded.iter().flatten().filter(is_left_out);
+                    accepted.warnings.extend(untyped.map(|it| {
+                        format!(
+                            "column `{}` has no type, and is left out. `--type` gives it one",
+                            it.name()
+                        )
+                    }));
                     return Ok(Piped {
                         rows: accepted.partitions.into_iter().find_map(Partition::into_unsplit),
                         rejects: accepted.rejects,
@@ -170,7 +188,7 @@ impl Pipe {
                 "{reason}. Cast or rename the column before the gate, or change the table's schema first"
             ),
             false => format!(
-                "{}. The output has one schema, from `--type` and its first rows. Declare the column with `--type COLUMN=TYPE`",
+                "{}. The output has one schema, from `--type` and its first rows. Give the column a type that holds its values with `--type COLUMN=TYPE`, or cast it in the chain",
                 reason
                     .replace(" in the table, but ", " in the output, but ")
                     .replace(" in the input", " from the chain")

@@ -35,6 +35,8 @@ pub struct Stages {
     pub constraints: Arc<Constraints>,
     /// A row of the table, if a delete may need its values to get through a plugin.
     pub sample: Option<RecordBatch>,
+    /// False if the rows are not written here, and so stay whole and in order.
+    splits: bool,
 }
 
 /// The schemas as the batch's chunks have left them so far.
@@ -92,6 +94,7 @@ impl Stages {
             layout_breaks,
             constraints,
             sample,
+            splits: true,
             ..Self::against(dataset, chain, committed, state)
         })
     }
@@ -113,6 +116,7 @@ impl Stages {
             layout_breaks: Vec::new(),
             constraints: Arc::default(),
             sample: None,
+            splits: false,
         }
     }
 
@@ -301,7 +305,10 @@ impl Stages {
                 }),
             )
         } else {
-            (table::split(&batch.rows, &settings.partition_by)?, None)
+            (
+                table::split(&batch.rows, if self.splits { &settings.partition_by } else { &[] })?,
+                None,
+            )
         };
         let tally = Tally { counts, plugin_times, failures };
         Ok(Processed::Accepted(Box::new(Accepted {

@@ -9,8 +9,8 @@ use crate::error::Result;
 use crate::store::secrets;
 use crate::table::{Status, Table, Version};
 
-/// The actor of what a table shows, whoever did it.
-const TABLE: &str = "table";
+/// The actor of what a host has done or seen by itself.
+pub const OURSELVES: &str = "alluvium";
 
 #[derive(Serialize, JsonSchema)]
 pub struct AuditEntry {
@@ -72,7 +72,7 @@ impl Registry {
         if versions.is_empty() {
             return Ok(());
         }
-        self.change(TABLE, |change| {
+        self.change(OURSELVES, |change| {
             let noted = change.rows(subjects())?;
             versions.iter().filter(|version| !noted.contains(&subject(version))).try_for_each(
                 |version| {

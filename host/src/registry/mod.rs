@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use audit::AuditEntry;
+pub use audit::{AuditEntry, OURSELVES};
 use chrono::{DateTime, SubsecRound, Utc};
 pub use datasets::Entry;
 use parking_lot::Mutex;
@@ -26,6 +26,8 @@ use crate::store::secrets;
 pub const FOLDER: &str = ".alluvium";
 const CONNECTIONS: u32 = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Enough to store the largest plugin over a slow line.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Query<'q> = sqlx::query::Query<'q, Any, AnyArguments>;
 
@@ -153,7 +155,8 @@ impl Registry {
     }
 
     fn wait<T>(&self, work: impl Future<Output = Result<T, sqlx::Error>>) -> Result<T> {
-        self.runtime.block_on(work).map_err(|error| self.error(&error))
+        let done = self.runtime.block_on(async { tokio::time::timeout(QUERY_TIMEOUT, work).await });
+        done.unwrap_or(Err(sqlx::Error::PoolTimedOut)).map_err(|error| self.error(&error))
     }
 
     fn error(&self, error: &sqlx::Error) -> Error {

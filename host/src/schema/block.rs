@@ -109,7 +109,7 @@ impl Block {
                         "declare the source type, `source: {{ types: {setting} }}`, to convert what fits and reject the rest"
                     ),
                     format!(
-                        "add a casting plugin, `{{ use: cast.wasm, config: {{ types: {setting} }} }}`"
+                        "add a casting plugin, `{{ use: builtin:cast, config: {{ types: {setting} }} }}`"
                     ),
                     approve(effect),
                     reject.into(),
@@ -133,7 +133,7 @@ impl Block {
                 let new = new.first().map_or("", String::as_str);
                 vec![
                     format!(
-                        "if it is one, add a casting plugin, `{{ use: cast.wasm, config: {{ rename: {{ {new}: {path} }} }} }}`"
+                        "if it is one, add a casting plugin, `{{ use: builtin:cast, config: {{ rename: {{ {new}: {path} }} }} }}`"
                     ),
                     approve(&format!("add `{new}` and leave `{path}` NULL where it is absent")),
                     reject.into(),

@@ -130,16 +130,18 @@ impl<T: Serialize + JsonSchema> Output for Json<T> {
 
 impl<T: Serialize + JsonSchema> Output for Scrubbed<T> {
     fn respond(self) -> Response {
-        fn scrub(value: &mut Value) {
+        fn scrub(value: &mut Value, key: &str) {
+            let is_free_text = matches!(key, "reason" | "payload" | "warnings" | "rejects");
             match value {
-                Value::String(text) => *text = secrets::without_known(text),
-                Value::Array(items) => items.iter_mut().for_each(scrub),
-                Value::Object(members) => members.values_mut().for_each(scrub),
+                Value::String(text) if is_free_text => *text = secrets::without_known(text),
+                Value::String(text) => *text = secrets::without_long(text),
+                Value::Array(items) => items.iter_mut().for_each(|item| scrub(item, key)),
+                Value::Object(members) => members.iter_mut().for_each(|(key, it)| scrub(it, key)),
                 _ => {}
             }
         }
         let mut value = json!(self.0);
-        scrub(&mut value);
+        scrub(&mut value, "");
         Json(value).respond()
     }
 

@@ -11,7 +11,7 @@ use crate::config::{Dataset, Definition, Registered};
 use crate::error::Error;
 use crate::pipeline::{self, Chain, Check, USUAL_SAMPLE};
 use crate::registry::Entry;
-use crate::schema::Difference;
+use crate::schema::{BreakKind, Difference};
 use crate::table::Table;
 
 const NAME_LENGTH: usize = 128;
@@ -30,8 +30,8 @@ pub struct Manner<'a> {
     pub is_dry_run: bool,
     /// It is stored whatever the check says. The gate still guards the table.
     pub is_forced: bool,
-    /// For the audit trail.
-    pub remark: &'a str,
+    /// The earlier revision that it is. Columns that a later chain has added may then be absent.
+    pub going_back_to: Option<i64>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -79,8 +79,9 @@ impl Service {
                 let number = change.define(&wish.name, old, &wish.definition, wish.is_confined)?;
                 let action = if old.is_some() { "dataset.update" } else { "dataset.create" };
                 let forced = if manner.is_forced { ", forced" } else { "" };
-                let detail =
-                    format!("revision {number}{}{forced}\n{}", manner.remark, outcome.difference);
+                let back =
+                    manner.going_back_to.map(|to| format!(", back to {to}")).unwrap_or_default();
+                let detail = format!("revision {number}{back}{forced}\n{}", outcome.difference);
                 change.note(action, &wish.name, &detail)?;
             }
             Ok::<_, Problem>(())
@@ -190,13 +191,16 @@ impl Service {
         let Some(model) = datasets().cloned().chain(models).next() else { return Ok(outcome) };
         let chain = Arc::new(Chain::load(&self.host, &self.engine, &model).map_err(invalid)?);
         for dataset in datasets() {
-            let table = Table::open(&self.host, &dataset.table.path).map_err(invalid)?;
+            let mut table = Table::open(&self.host, &dataset.table.path).map_err(invalid)?;
             table.check_writable().map_err(invalid)?;
             if wish.definition.has_chain_of(before) {
                 continue;
             }
             let (check, result) = pipeline::check(&self.host, dataset, chain.clone(), USUAL_SAMPLE);
-            if let Err(error) = result {
+            if let (Some(to), Some(absent)) = (manner.going_back_to, only_absent(&result)) {
+                pipeline::allow_absent(&mut table, &absent, &format!("back to revision {to}"))?;
+                self.note_schema_versions(dataset);
+            } else if let Err(error) = result {
                 match refusal(dataset, &table, &check, &error).filter(|_| !manner.is_forced) {
                     Some(problem) => return Err(problem),
                     None => outcome.warnings.push(crate::store::secrets::hidden(&format!(
@@ -212,6 +216,16 @@ impl Service {
     }
 }
 
+/// The columns that the chain no longer yields, if that is all that is wrong with it.
+fn only_absent(checked: &Result<(), Error>) -> Option<Vec<String>> {
+    let Err(Error::Blocked(block)) = checked else { return None };
+    block
+        .breaks
+        .iter()
+        .map(|it| (it.kind == BreakKind::NoLongerYielded).then(|| it.path.clone()))
+        .collect()
+}
+
 /// None if the error is no fault of the chain's, and leaves no doubt about a table.
 fn refusal(dataset: &Dataset, table: &Table, check: &Check, error: &Error) -> Option<Problem> {
     let (name, counts, reason) = (&dataset.name, check.counts, in_short(error));
@@ -220,7 +234,7 @@ fn refusal(dataset: &Dataset, table: &Table, check: &Check, error: &Error) -> Op
             difference: block.breaks.iter().flat_map(|it| Difference::of_break(it, &table.columns())).collect(),
             ..Kind::SchemaBreak.of(format!(
                 "the chain would break the table of `{name}`, so nothing was changed\n  {reason}\nCorrect the \
-                 chain. If the break is meant, change the schema first, or use `force` and approve the version that it blocks on"
+                 chain. If the break is meant, drop the column or change the schema first, or use `force` and approve the version that it blocks on"
             ))
         },
         Error::Stopped(_) => Kind::SchemaBreak.of(format!("the chain would block `{name}`, so nothing was changed: {reason}")),

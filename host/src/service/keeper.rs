@@ -19,11 +19,13 @@ use crate::pipeline::{self, Chain, Event};
 use crate::registry::Entry;
 use crate::source::{self, Reading};
 use crate::store::secrets;
-use crate::table::{Status, Table};
+use crate::table::Table;
 
 const TICK: Duration = Duration::from_millis(100);
 /// Between two looks at a blocked table.
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// Then the host that took an approval may have died, and this one carries it out too.
+const APPROVAL_PATIENCE: Duration = Duration::from_secs(120);
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
 
@@ -31,7 +33,9 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
 pub struct Order {
     pub entry: Entry,
     /// Or why the definition cannot be used.
-    pub dataset: Result<Dataset, String>,
+    dataset: Result<Dataset, String>,
+    /// Changes with the revision, with a secret's value, and with the tables that the source reads.
+    work: u64,
 }
 
 /// None ends the keeper.
@@ -61,6 +65,7 @@ enum Wait {
     /// The table's block is lifted, by any host or command.
     Unblocked {
         next_look: Instant,
+        pending_since: Option<Instant>,
     },
 }
 
@@ -86,7 +91,7 @@ impl Keeper {
                 self.halt();
             }
             let is_same = |old: &Order| {
-                order.has_work_of(old)
+                order.work == old.work
                     && (old.entry.is_paused, old.entry.runs)
                         == (order.entry.is_paused, order.entry.runs)
             };
@@ -105,7 +110,8 @@ impl Keeper {
         let before = self.handled.replace(order.clone());
         let is_asked = before.is_some_and(|before| before.entry.runs < order.entry.runs);
         let is_at_it =
-            |running: &Running| order.has_work_of(&running.order) && !running.order.entry.is_paused;
+            |running: &Running| order.work == running.order.work && !running.order.entry.is_paused;
+        let is_stuck = is_asked && self.service.metrics.state(&self.name) == State::Retrying;
         self.wait = None;
         if order.entry.is_paused {
             self.halt();
@@ -113,7 +119,7 @@ impl Keeper {
                 self.wait = None;
                 return self.show(State::Paused, None);
             }
-        } else if self.running.as_ref().is_some_and(is_at_it) {
+        } else if self.running.as_ref().is_some_and(is_at_it) && !is_stuck {
             return self.service.update(&self.name, |activity| activity.error = None);
         }
         // Before the old revision is stopped, as compiling takes a while and may fail on this host.
@@ -171,7 +177,7 @@ impl Keeper {
         self.failures = self.failures.saturating_add(1);
         self.wait = Some(match error {
             Error::Blocked(_) | Error::Stopped(_) => {
-                Wait::Unblocked { next_look: Instant::now() + LOOK_INTERVAL }
+                Wait::Unblocked { next_look: Instant::now() + LOOK_INTERVAL, pending_since: None }
             }
             _ => Wait::Until(Instant::now() + pause),
         });
@@ -204,10 +210,17 @@ impl Keeper {
         match (&mut self.wait, &order.dataset) {
             // What went wrong in the one run of a paused dataset stays to be seen.
             (Some(Wait::Until(time)), _) => Instant::now() >= *time && !order.entry.is_paused,
-            (Some(Wait::Unblocked { next_look }), Ok(dataset)) if Instant::now() >= *next_look => {
+            (Some(Wait::Unblocked { next_look, pending_since }), Ok(dataset))
+                if Instant::now() >= *next_look =>
+            {
                 *next_look = Instant::now() + LOOK_INTERVAL;
                 let table = Table::open(&self.service.host, &dataset.table.path);
-                table.and_then(|table| table.blocked_reason()).is_ok_and(|reason| reason.is_none())
+                let standing =
+                    table.and_then(|table| Ok((table.blocked_reason()?, table.pending_version()?)));
+                let Ok((reason, pending)) = standing else { return false };
+                *pending_since = pending.map(|_| pending_since.unwrap_or_else(Instant::now));
+                reason.is_none()
+                    || pending_since.is_some_and(|since| since.elapsed() > APPROVAL_PATIENCE)
             }
             _ => false,
         }
@@ -215,18 +228,9 @@ impl Keeper {
 }
 
 impl Order {
-    /// What a source reads may change with another dataset's definition.
-    fn has_work_of(&self, other: &Self) -> bool {
-        let inputs = |order: &Self| {
-            order
-                .dataset
-                .as_ref()
-                .map(|it| {
-                    it.source.inputs.iter().map(|input| input.path.clone()).collect::<Vec<_>>()
-                })
-                .map_err(String::clone)
-        };
-        self.entry.tag() == other.entry.tag() && inputs(self) == inputs(other)
+    pub fn new(entry: &Entry, dataset: Result<Dataset, String>) -> Self {
+        let work = xxhash_rust::xxh3::xxh3_64(format!("{} {dataset:?}", entry.tag()).as_bytes());
+        Self { entry: entry.clone(), dataset, work }
     }
 }
 
@@ -242,9 +246,7 @@ fn ingest(
     let mut table = Table::open(host, &dataset.table.path)?;
     service.update(name, |activity| activity.table_version = table.version());
     // A host may have ended between an approval and its commit.
-    if let Some(open) = table.open_proposals()?.iter().find(|open| open.status == Status::Pending) {
-        service.carry_out(dataset, &mut table, open.state.version);
-    }
+    service.carry_out(dataset, &mut table);
     let noted_version = AtomicU32::new(u32::MAX);
     let observe = &|event: Event| {
         let was_retrying = service.metrics.state(name) == State::Retrying;

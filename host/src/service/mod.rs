@@ -28,6 +28,8 @@ use crate::registry::Entry;
 /// A template's folders, and what made a definition wrong, change without the registry's knowing.
 const SECOND_LOOK: Duration = Duration::from_secs(2);
 const SECOND_LOOK_IN_STORE: Duration = Duration::from_secs(5);
+/// So do secrets.
+const LONGEST_TRUST: Duration = Duration::from_secs(10);
 
 pub struct Service {
     pub host: Host,
@@ -146,7 +148,11 @@ impl View {
     fn needs_second_look(&self) -> bool {
         let Registered { config, problems, .. } = &self.registered;
         let is_in_store = config.templates.iter().any(|template| template.is_in_store());
-        !(config.templates.is_empty() && problems.is_empty())
-            && self.made.elapsed() >= if is_in_store { SECOND_LOOK_IN_STORE } else { SECOND_LOOK }
+        let trusted_for = match config.templates.is_empty() && problems.is_empty() {
+            true => LONGEST_TRUST,
+            false if is_in_store => SECOND_LOOK_IN_STORE,
+            false => SECOND_LOOK,
+        };
+        self.made.elapsed() >= trusted_for
     }
 }

@@ -3,21 +3,22 @@
 use super::Service;
 use crate::config::Dataset;
 use crate::pipeline;
+use crate::registry::OURSELVES;
 use crate::store::secrets;
 use crate::table::Table;
 
 impl Service {
     /// Makes a PENDING version ACTIVE. If that fails it is BLOCKED again.
-    pub fn carry_out(&self, dataset: &Dataset, table: &mut Table, version: u32) {
-        match pipeline::approve(table, Some(version)) {
-            Ok(_) => pipeline::catalog::sync_or_warn(&self.host, dataset, table),
+    pub fn carry_out(&self, dataset: &Dataset, table: &mut Table) {
+        match pipeline::carry_out(table) {
+            Ok(None) => return,
+            Ok(Some(_)) => pipeline::catalog::sync_or_warn(&self.host, dataset, table),
             Err(error) => {
-                let text = secrets::hidden(&format!(
-                    "version {version} was approved, but is BLOCKED again: {error}"
-                ));
+                let text =
+                    secrets::hidden(&format!("the approved version is BLOCKED again: {error}"));
                 tracing::error!("{text}");
                 let noted =
-                    self.host.registry.note("server", "schema.failed", &dataset.name, &text);
+                    self.host.registry.note(OURSELVES, "schema.failed", &dataset.name, &text);
                 noted.unwrap_or_else(|error| tracing::warn!("{error}"));
                 self.update(&dataset.name, |activity| activity.error = Some(text));
             }

@@ -28,9 +28,9 @@ pub fn supervise(service: &Arc<Service>) {
             // A keeper that is ending takes no order, so its dataset waits for the next round.
             let count = keepers.len();
             keepers.retain(|_, (_, thread)| !thread.is_finished());
-            let is_news = |view: &Arc<View>| {
-                count != keepers.len() || seen.as_ref().is_none_or(|seen| !Arc::ptr_eq(seen, view))
-            };
+            seen.take_if(|_| count != keepers.len());
+            let is_news =
+                |view: &Arc<View>| seen.as_ref().is_none_or(|seen| !Arc::ptr_eq(seen, view));
             if let Some(view) = view.ok().filter(is_news) {
                 let mut wanted = orders(&view);
                 for (name, (orders, _)) in &keepers {
@@ -81,7 +81,7 @@ fn orders(view: &View) -> HashMap<String, Order> {
             right
                 .chain(wrong)
                 .chain(folders)
-                .map(|(name, dataset)| (name, Order { entry: entry.clone(), dataset })),
+                .map(|(name, dataset)| (name, Order::new(entry, dataset))),
         );
     }
     orders

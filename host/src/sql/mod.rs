@@ -20,6 +20,9 @@ pub use expression::{Computed, Expression};
 pub use query::{Results, query, tables_in};
 pub use spark::translate as from_spark;
 
+/// DataFusion walks a tree recursively, and three times this overflows the stack.
+const MAX_DEPTH: usize = 1000;
+
 /// `user` is a common column, and here no function.
 fn parser(sql: &str) -> Result<Parser<'static>, ParserError> {
     let mut tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location()?;
@@ -28,7 +31,38 @@ fn parser(sql: &str) -> Result<Parser<'static>, ParserError> {
             word.keyword = Keyword::NoKeyword;
         }
     }
+    if depth(tokens.iter().map(|token| &token.token)) > MAX_DEPTH {
+        return Err(ParserError::ParserError(format!(
+            "it has over {MAX_DEPTH} operators in a row. Use IN with a list, or split it into several"
+        )));
+    }
     Ok(Parser::new(&GenericDialect).with_tokens_with_locations(tokens))
+}
+
+/// About that of the tree. The parser bounds nesting, but `a + b + …` is as deep as it is long.
+fn depth<'a>(tokens: impl Iterator<Item = &'a Token>) -> usize {
+    // For each open bracket: the depth of the item at hand, and of the deepest before it.
+    let (mut open, mut current, mut queries) = (Vec::new(), (0, 0), 0);
+    for token in tokens {
+        let keyword = if let Token::Word(word) = token { Some(word.keyword) } else { None };
+        match (token, keyword) {
+            (Token::LParen, _) => open.push(std::mem::take(&mut current)),
+            (Token::RParen, _) => {
+                let (inner, outer) =
+                    (usize::max(current.0, current.1), open.pop().unwrap_or_default());
+                current = (usize::max(outer.0, inner) + 1, outer.1);
+            }
+            (Token::Comma, _) | (_, Some(Keyword::WHEN)) => current = (0, current.0.max(current.1)),
+            (_, Some(Keyword::UNION | Keyword::EXCEPT | Keyword::INTERSECT | Keyword::JOIN)) => {
+                queries += 1
+            }
+            (Token::Whitespace(_) | Token::Number(..) | Token::SingleQuotedString(_), _) => {}
+            (_, Some(Keyword::NoKeyword)) => {}
+            _ => current.0 += 1,
+        }
+    }
+    open.into_iter().chain([current]).map(|(item, deepest)| item.max(deepest)).sum::<usize>()
+        + queries
 }
 
 /// DataFusion matches column names by case and Delta does not. If `error` is about a name that

@@ -53,6 +53,15 @@ pub fn without_known(text: &str) -> String {
     KNOWN.read().iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
 }
 
+/// For names and the like, which a short secret would garble.
+pub fn without_long(text: &str) -> String {
+    let known = KNOWN.read();
+    known
+        .iter()
+        .filter(|it| it.len() >= SHORTEST)
+        .fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -165,9 +165,19 @@ impl Table {
     }
 
     pub fn mark_proposal(&self, version: u32, status: Status) -> Result<()> {
-        let requested = self.read_document::<OpenProposal>(REQUESTED)?;
-        let is_requested = requested.is_some_and(|open| open.version == version);
-        self.mark_in(if is_requested { REQUESTED } else { OPEN_PROPOSAL }, version, status)
+        for note in [OPEN_PROPOSAL, REQUESTED] {
+            if self.read_document::<OpenProposal>(note)?.is_some_and(|open| open.version == version)
+            {
+                self.mark_in(note, version, status)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn pending_version(&self) -> Result<Option<u32>> {
+        let pending =
+            self.open_proposals()?.into_iter().find(|open| open.status == Status::Pending);
+        Ok(pending.map(|open| open.state.version))
     }
 
     fn mark_in(&self, note: &str, version: u32, status: Status) -> Result<()> {

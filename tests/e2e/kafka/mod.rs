@@ -1,6 +1,6 @@
 //! Against a real broker. `make test-all` fetches it and runs these.
 
-mod broker;
+pub mod broker;
 mod changes;
 mod faults;
 mod formats;

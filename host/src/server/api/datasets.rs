@@ -193,7 +193,7 @@ fn patch(call: &Call, (Query(force), Json(patch)): (Query<Force>, Json<Patch>)) 
     let patch = Value::Object(patch.definition);
     revise(call, &force, |entry| {
         let definition = entry.current.definition.patched(&patch);
-        Ok((definition, call.is_confined(), String::new()))
+        Ok((definition, call.is_confined(), None))
     })
 }
 
@@ -210,23 +210,23 @@ fn rollback(call: &Call, (Query(force), Json(asked)): (Query<Force>, Json<Rollba
             None => Kind::Invalid
                 .of(format!("`{name}` has only one revision, so there is none to go back to")),
         })?;
-        Ok((earlier.definition, earlier.is_confined, format!(", back to {number}")))
+        Ok((earlier.definition, earlier.is_confined || call.is_confined(), Some(number)))
     })
 }
 
-/// `next` gives the definition, whether it is confined, and a remark.
+/// `next` gives the definition, whether it is confined, and the revision that it goes back to.
 fn revise(
     call: &Call,
     force: &Force,
-    next: impl Fn(&Entry) -> Answer<(Definition, bool, String)>,
+    next: impl Fn(&Entry) -> Answer<(Definition, bool, Option<i64>)>,
 ) -> Tagged {
     let mut tries = 1..TRIES;
     loop {
         let entry = matching_entry(call)?;
-        let (definition, is_confined, remark) = next(&entry)?;
+        let (definition, is_confined, going_back_to) = next(&entry)?;
         let wish =
             Wish { name: entry.name.clone(), definition, is_confined, follows: Some(entry.tag()) };
-        match call.service.admit(&[wish], Manner { remark: &remark, ..manner(call, force) }) {
+        match call.service.admit(&[wish], Manner { going_back_to, ..manner(call, force) }) {
             Err(problem) if problem.kind == Kind::Stale && tries.next().is_some() => {}
             admitted => return admitted.and_then(|_| tagged(call, &entry.id)),
         }
@@ -277,7 +277,7 @@ fn matching_entry(call: &Call) -> Answer<Entry> {
 }
 
 fn manner<'a>(call: &'a Call, force: &Force) -> Manner<'a> {
-    Manner { actor: call.actor(), is_dry_run: false, is_forced: force.force, remark: "" }
+    Manner { actor: call.actor(), is_dry_run: false, is_forced: force.force, going_back_to: None }
 }
 
 fn tagged(call: &Call, name: &str) -> Tagged {

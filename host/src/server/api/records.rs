@@ -126,6 +126,10 @@ fn rejects(call: &Call, Query(page): Query<Page>) -> Answer<Scrubbed<RejectsPage
 }
 
 fn shortened(mut reject: ListedReject) -> ListedReject {
+    // Before the cut, which may fall within a secret.
+    let scrubbed = reject.payload.as_deref().map(secrets::without_known);
+    reject.payload_base64.take_if(|_| scrubbed != reject.payload);
+    reject.payload = scrubbed;
     for text in [&mut reject.payload, &mut reject.payload_base64].into_iter().flatten() {
         text.truncate(text.floor_char_boundary(PAYLOAD_BYTES));
     }

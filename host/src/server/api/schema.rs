@@ -19,7 +19,7 @@ struct SchemaVersions {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Evolution {
+struct WantedSchema {
     /// All that the table is to have, as `schema/active` lists them.
     columns: Vec<WantedColumn>,
     reason: Option<String>,
@@ -70,7 +70,7 @@ fn versions(call: &Call, (): ()) -> Answer<Scrubbed<SchemaVersions>> {
     Ok(Scrubbed(SchemaVersions { versions }))
 }
 
-fn evolve(call: &Call, Json(asked): Json<Evolution>) -> Shown {
+fn evolve(call: &Call, Json(asked): Json<WantedSchema>) -> Shown {
     let (dataset, mut table) = call.table()?;
     let wanted =
         fields(&asked.columns, &table.columns()).map_err(|problem| Kind::Invalid.of(problem))?;
@@ -98,7 +98,7 @@ fn approve(call: &Call, (): ()) -> Shown {
     let number = state.version;
     if !matches!(status, Status::Blocked | Status::Pending) {
         return Err(Kind::Conflict
-            .of(format!("version {number} is {status}. Only a BLOCKED one can be approved")));
+            .of(format!("version {number} is {status}, and only a BLOCKED one can be approved. A proposal lapses when the schema changes, and must be made again")));
     }
     let state = pipeline::mark_approved(&table, Some(number))?;
     let detail = format!("version {number}: {}", state.reason);
@@ -108,7 +108,7 @@ fn approve(call: &Call, (): ()) -> Shown {
     let service = call.service.clone();
     let carry_out = move || {
         let _span = tracing::error_span!("run", dataset = %dataset.name).entered();
-        service.carry_out(&dataset, &mut table, number);
+        service.carry_out(&dataset, &mut table);
     };
     crate::host::thread().spawn(carry_out).map_err(crate::error::Error::from)?;
     noted.and(answer)

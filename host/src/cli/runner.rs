@@ -1,0 +1,288 @@
+//! The running of datasets that `run`, `load`, `backfill` and `rejects retry` share.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::terminal::Progress;
+use super::{Context, Exit, output, reported, worst};
+use crate::config::{Dataset, Template};
+use crate::error::{Error, Result};
+use crate::host::Host;
+use crate::metrics::Metrics;
+use crate::pipeline::{self, Chain, Event, Report};
+use crate::plugin::Engine;
+use crate::server;
+use crate::source::{self, Reading, Source};
+
+const FOLDER_SCAN_INTERVAL: Duration = Duration::from_millis(500);
+const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args, Default)]
+pub struct Service {
+    /// Keep going: stream from Kafka, and pick up new files once they stop growing
+    #[arg(long)]
+    pub follow: bool,
+    /// Serve Prometheus /metrics and /health on this address, such as 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Summary {
+    #[serde(flatten)]
+    report: Report,
+    exit_code: Exit,
+    error: Option<String>,
+}
+
+type Open<'a> = &'a (dyn Fn(&Dataset) -> Result<Box<dyn Source>> + Sync);
+
+/// What the datasets of one command share.
+pub struct Runner<'a> {
+    context: &'a Context,
+    follow: bool,
+    open: Open<'a>,
+    metrics: Arc<Metrics>,
+}
+
+pub struct End {
+    pub code: Exit,
+    ran_until_stopped: bool,
+}
+
+/// Reports a folder whose tables would lie where another dataset's do.
+pub fn refused<'a>(
+    dataset: &'a Dataset,
+    others: impl IntoIterator<Item = &'a Dataset>,
+) -> Option<Exit> {
+    let problem =
+        dataset.clash_with(others.into_iter().filter(|other| other.name != dataset.name))?;
+    Some(reported(
+        &dataset.name,
+        &Err(Error::Usage(format!("its folder is left out: {problem}, or rename the folder"))),
+    ))
+}
+
+pub fn run_sources(
+    context: &Context,
+    datasets: &[&Dataset],
+    templates: &[&Template],
+    service: &Service,
+) -> Result<Exit> {
+    let reading = if service.follow { Reading::Follow } else { Reading::New };
+    run_datasets(context, datasets, templates, service, &|dataset| {
+        source::open(&context.host, dataset, reading)
+    })
+}
+
+/// Every dataset's chain, so that a mistake in any shows before data is read. Those of one template
+/// share theirs.
+pub fn load_chains(host: &Host, datasets: &[&Dataset]) -> Result<Vec<Arc<Chain>>> {
+    let (engine, mut loaded) = (Engine::new(host)?, HashMap::<&str, Arc<Chain>>::new());
+    let mut chains = Vec::new();
+    for dataset in datasets {
+        let name = dataset.written_name();
+        let load = || {
+            Chain::load(host, &engine, dataset)
+                .map_err(|error| Error::Usage(format!("{name}: {error}")))
+        };
+        let chain = loaded.get(name).cloned().map_or_else(|| load().map(Arc::new), Ok)?;
+        loaded.insert(name, chain.clone());
+        chains.push(chain);
+    }
+    Ok(chains)
+}
+
+/// Datasets that end run one after another, each on all cores. Those that follow run side by side.
+/// One that fails does not stop the others.
+pub fn run_datasets(
+    context: &Context,
+    datasets: &[&Dataset],
+    templates: &[&Template],
+    service: &Service,
+    open: Open,
+) -> Result<Exit> {
+    let models = templates
+        .iter()
+        .map(|template| template.model())
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(Error::Usage)?;
+    let all: Vec<&Dataset> = datasets.iter().copied().chain(&models).collect();
+    let mut chains = load_chains(&context.host, &all)?;
+    let templates: Vec<_> =
+        templates.iter().copied().zip(chains.split_off(datasets.len())).collect();
+    let runner = Runner::start(context, datasets, service, open)?;
+    let jobs = datasets.iter().copied().zip(chains);
+    let ends = if service.follow {
+        runner.follow(jobs, &templates)?
+    } else {
+        let has_folders = |name| {
+            datasets
+                .iter()
+                .any(|dataset| dataset.member_of.as_ref().is_some_and(|of| &of.0 == name))
+        };
+        for (template, _) in templates.iter().filter(|(template, _)| !has_folders(&template.name)) {
+            tracing::warn!("{}: its source has no folder yet", template.name);
+        }
+        jobs.map(|(dataset, chain)| runner.run(dataset, chain)).collect::<Vec<_>>()
+    };
+    let ends = ends.into_iter().collect::<Result<Vec<_>>>()?;
+    // A service that outlived a dataset has reported that then, and ends well when it is told to.
+    let is_shutdown = service.follow && context.host.stop.is_requested();
+    Ok(worst(ends.iter().filter(|end| end.ran_until_stopped || !is_shutdown).map(|end| end.code)))
+}
+
+impl<'a> Runner<'a> {
+    pub fn start(
+        context: &'a Context,
+        datasets: &[&Dataset],
+        service: &Service,
+        open: Open<'a>,
+    ) -> Result<Self> {
+        let metrics = Arc::new(Metrics::new());
+        datasets.iter().for_each(|dataset| metrics.register(dataset));
+        if let Some(address) = &service.metrics {
+            server::serve_metrics(&context.host, address, metrics.clone())?;
+        }
+        stop_on_signal(&context.host)?;
+        Ok(Self { context, follow: service.follow, open, metrics })
+    }
+
+    pub fn run(&self, dataset: &Dataset, chain: Arc<Chain>) -> Result<End> {
+        let host = &self.context.host;
+        let span = tracing::error_span!("run", dataset = %dataset.name).entered();
+        let progress = Progress::new(&dataset.name);
+        let observe = &|event: Event| match event {
+            Event::Progress { records, extent } => progress.show(records, extent),
+            event => self.metrics.record(&dataset.name, &event),
+        };
+        let run = pipeline::Run { host, dataset, chain, follow: self.follow, observe };
+        let (report, result) = match (self.open)(dataset) {
+            Ok(mut source) => pipeline::run(&run, source.as_mut()),
+            Err(error) => (Report::new(dataset, &run.chain), Err(error)),
+        };
+        self.metrics.ended(&dataset.name, result.as_ref().err());
+        drop((progress, span));
+        let ran_until_stopped = host.stop.is_requested();
+        summarize(self.context, report, &result).map(|code| End { code, ran_until_stopped })
+    }
+
+    /// With templates it goes on until it is stopped, because a folder may always appear.
+    fn follow<'d>(
+        &self,
+        jobs: impl Iterator<Item = (&'d Dataset, Arc<Chain>)>,
+        templates: &[(&Template, Arc<Chain>)],
+    ) -> Result<Vec<Result<End>>> {
+        let stop = &self.context.host.stop;
+        std::thread::scope(|scope| {
+            let (mut threads, mut seen, mut started) = (Vec::new(), HashSet::new(), Vec::new());
+            let mut waiting: Vec<_> =
+                jobs.map(|(dataset, chain)| (dataset.clone(), chain)).collect();
+            loop {
+                for (dataset, chain) in
+                    waiting.drain(..).filter(|(dataset, _)| seen.insert(dataset.name.clone()))
+                {
+                    if refused(&dataset, &started).is_some() {
+                        continue;
+                    }
+                    started.push(dataset.clone());
+                    self.metrics.register(&dataset);
+                    let thread = crate::host::thread();
+                    threads.push(thread.spawn_scoped(scope, move || self.run(&dataset, chain)));
+                }
+                if templates.is_empty() || stop.is_requested() {
+                    break;
+                }
+                let is_in_store = templates.iter().any(|(template, _)| template.is_in_store());
+                stop.sleep(if is_in_store { STORE_SCAN_INTERVAL } else { FOLDER_SCAN_INTERVAL });
+                for (template, chain) in templates {
+                    waiting.extend(
+                        template
+                            .datasets()
+                            .into_iter()
+                            .flatten()
+                            .map(|dataset| (dataset, chain.clone())),
+                    );
+                }
+            }
+            let crashed = || Ok(End { code: 1, ran_until_stopped: true });
+            threads
+                .into_iter()
+                .map(|thread| Ok(thread?.join().unwrap_or_else(|_| crashed())))
+                .collect()
+        })
+    }
+}
+
+fn summarize(context: &Context, report: Report, result: &Result<()>) -> Result<Exit> {
+    let name = report.dataset.clone();
+    if let (Some(first), true) = (&report.first_reject, report.counts.rejected < report.counts.read)
+    {
+        tracing::warn!(
+            "{name}: {} rejected; `alluvium rejects list` shows them. The first: {first}",
+            report.counts.rejected
+        );
+    }
+    let exit_code = reported(&name, result);
+    let printed = if context.options.json {
+        output::json(&Summary {
+            report,
+            exit_code,
+            error: result
+                .as_ref()
+                .err()
+                .map(|error| crate::store::secrets::hidden(&error.to_string())),
+        })
+    } else if report.commits > 0 || result.is_ok() {
+        output::line(in_words(&report))
+    } else {
+        Ok(())
+    };
+    // A closed standard output must not turn a failed run into a success.
+    if exit_code == 0 { printed.map(|()| 0) } else { Ok(exit_code) }
+}
+
+fn in_words(report: &Report) -> String {
+    let Report { dataset, counts, commits, seconds, .. } = report;
+    let version = report
+        .table_version
+        .map_or("no table yet".into(), |version| format!("table version {version}"));
+    if *commits == 0 {
+        return format!("{dataset}: nothing new; {version}");
+    }
+    let plugins = report
+        .plugins
+        .iter()
+        .map(|plugin| format!("\n  plugin {}: {:.3}s", plugin.name, plugin.seconds));
+    let expectations = report
+        .expectations
+        .iter()
+        .map(|rule| format!("\n  expect {}: {} failed", rule.name, rule.failed));
+    format!(
+        "{dataset}: {counts}; {version}; {seconds:.2}s{}",
+        plugins.chain(expectations).collect::<String>()
+    )
+}
+
+/// The first signal lets the batch at hand commit. A second ends the process, which is safe too.
+pub fn stop_on_signal(host: &Host) -> Result<()> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let _inside = host.runtime.enter();
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let stop = host.stop.clone();
+    host.runtime.spawn(async move {
+        loop {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            if stop.is_requested() {
+                std::process::exit(1);
+            }
+            tracing::info!("stopping after this batch; signal again to stop at once");
+            stop.request();
+        }
+    });
+    Ok(())
+}

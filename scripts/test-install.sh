@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# Installs the last commit in both ways, deletes the checkout, and uses each binary as a new user
+# would. Then it installs once more, as on a machine without a WebAssembly toolchain.
+#
+#   test-install.sh TARGET [dev|release]    TARGET is cargo's folder, whose dependencies are reused
+set -euo pipefail
+
+export CARGO_TARGET_DIR="$1"
+profile="${2:-release}"
+work="$(mktemp --directory)"
+trap 'rm -rf "$work"' EXIT
+export ALLUVIUM_CACHE_DIR="$work/cache"
+
+crates="${CARGO_HOME:-$HOME/.cargo}"
+export RUSTUP_HOME="${RUSTUP_HOME:-$HOME/.rustup}"
+
+expect() {
+    local wanted="$1" printed
+    shift
+    printed="$("$@" 2>&1)" || true
+    grep -qF -- "$wanted" <<<"$printed" || { echo "\`$*\` did not print '$wanted', but: $printed" >&2 && exit 1; }
+}
+
+cargo_install() {
+    cargo install --quiet --locked --profile "$profile" --root "$work/$1" --git "file://$work/checkout" alluvium
+}
+
+new_user() {
+    local alluvium="$1"
+    cd "$(mktemp --directory --tmpdir="$work")"
+    "$alluvium" init
+    "$alluvium" run
+    expect '1,***' "$alluvium" query --format csv "SELECT order_id, email FROM orders"
+    expect builtin:mask "$alluvium" table history orders
+    "$alluvium" plugin new upper --lang c
+    expect '1 passed, 0 failed' "$alluvium" plugin test upper
+}
+
+git clone --quiet "$(dirname "$0")/.." "$work/checkout"
+cd "$work"
+cargo_install installed
+make --silent --directory checkout dist PROFILE="$profile" DIST="$work/dist"
+tar --extract --file dist/*.tar.gz --one-top-level=unpacked --strip-components 1
+# The stand-in for the target lies under HOME. A target from rustup cannot be hidden so.
+if [ ! -d "$(rustc --print target-libdir --target wasm32-unknown-unknown)" ]; then
+    HOME="$work" CARGO_HOME="$crates" cargo_install bare
+fi
+# Cargo keeps a checkout of its own, which must go too.
+for database in "$crates"/git/db/checkout-*; do
+    if grep -qF "$work" "$database/FETCH_HEAD"; then
+        rm -rf "$database" "$crates/git/checkouts/$(basename "$database")"
+    fi
+done
+rm -rf checkout
+
+echo "== cargo install"
+new_user "$work/installed/bin/alluvium"
+echo "== the archive"
+new_user "$work/unpacked/alluvium"
+expect Apache cat "$work/unpacked/LICENSE"
+expect 'complete -F' bash -c "source '$work/unpacked/completions/alluvium.bash' && complete -p alluvium"
+
+if [ ! -d "$work/bare" ]; then
+    echo "SKIPPED the install without a toolchain: Rust has its WebAssembly target here"
+    exit
+fi
+echo "== without a toolchain"
+cd "$(mktemp --directory --tmpdir="$work")"
+PATH="$work/bare/bin:$PATH"
+expect 'alluvium plugin setup rust' alluvium init
+alluvium run
+expect 'alluvium plugin setup rust' alluvium load landing/orders t --plugin builtin:mask
+alluvium load landing/orders t --plugin "$work/unpacked/plugins/mask.wasm"='{"column": "email"}'
+expect '1,***' alluvium query --format csv "SELECT order_id, email FROM 't'"
