@@ -10,9 +10,10 @@ from alluvium_integrations import Project
 
 
 def pytest_configure():
-    for name in [name for name in os.environ if re.match(r"AWS_|AZURE_|GOOGLE_|AIRFLOW", name)]:
+    # So that no test reaches the user's own accounts or servers.
+    outside = r"AWS_|AZURE_|GOOGLE_|AIRFLOW|ALLUVIUM_(REGISTRY|SERVER)"
+    for name in [name for name in os.environ if re.match(outside, name)]:
         del os.environ[name]
-    os.environ.pop("ALLUVIUM_REGISTRY", None)
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 

@@ -154,16 +154,18 @@ def test_the_backfill_dag_replays_the_range_of_its_params(lake, parse):
 
 
 def test_dags_come_from_the_registry(lake, parse):
-    lake.configure(orders={}, copy={"source": {"delta": "orders"}})
+    lake.configure(orders={}, idle={}, copy={"source": {"delta": "orders"}})
     lake.land("orders", [{"id": 1}])
     lake.call("apply", "--registry", "team.db")
+    lake.call("dataset", "pause", "idle", "--registry", "team.db")
     lake.config.rename(lake.folder / "applied.yaml")
     dags = parse(f"""
         project = Project(registered=True, registry="team.db", folder=folder)
         {ALL}
         backfill_dag(project, prefix=prefix)
     """)
-    assert set(dags) == {"orders", "copy"}
+    assert set(dags) == {"orders", "idle", "copy"}
+    assert (dags["orders"].schedule, dags["idle"].schedule) == ("@hourly", None)
     assert run(dags["orders"])[0] == "success"
     assert dags["copy"].dag_id in queued_by_assets()
     assert (lake.table("orders") / "_delta_log").is_dir()

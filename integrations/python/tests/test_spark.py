@@ -112,7 +112,7 @@ def test_types_and_odd_names_come_back_as_they_went(spark):
         "reject": "DATE'0001-01-01'",
         "_0": "TIMESTAMP'2025-11-02 09:30:00.000001Z'",
         "in_no_zone": "TIMESTAMP_NTZ'2025-03-09 02:30:00'",
-        "nested": "named_struct('x y', array(TIMESTAMP'2025-01-01', NULL), 'a`:', map(1, 'a'))",
+        "nested": "named_struct('x y', array(TIMESTAMP'2025-01-01', NULL), 'a=`', map(1, 'a'))",
         "by_name": "map('k', array(named_struct('at', TIMESTAMP_NTZ'2025-01-01')), 'none', NULL)",
         "never_set": "CAST(NULL AS INT)",
     }

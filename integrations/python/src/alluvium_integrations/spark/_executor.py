@@ -117,8 +117,9 @@ class Task:
             raise faults[0]
         if code or unreadable:
             stderr.seek(max(0, stderr.seek(0, os.SEEK_END) - STDERR_BYTES))
-            text = stderr.read().decode(errors="replace")
-            raise failure(code or 1, text or str(unreadable or "")) from unreadable
+            text = stderr.read().decode(errors="replace").strip() or str(unreadable or "no message")
+            place = f"(in partition {_context().partitionId()})"
+            raise failure(code or 1, f"{text} {place}") from unreadable
         feeder.join()
 
     def _feed(
