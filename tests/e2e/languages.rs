@@ -167,7 +167,7 @@ fn a_failing_fixture_shows_a_diff_and_can_be_recorded() {
         .run(&test)
         .exits(1)
         .prints("   {\"id\": 1, \"price\": 1.5}\n  -{\"id\": 3, \"price\": 4}\n  +{\"id\": 3, \"price\": 3}\n")
-        .prints("  +{\"reason\":\"id ends with 2\",\"record\":2}");
+        .prints("  +{\"record\":2,\"reason\":\"id ends with 2\"}");
     project.run(&[&test[..], &["--record"]].concat()).exits(0).prints("one: recorded");
     project.run(&test).exits(0).prints("1 passed, 0 failed");
     project.write("fixtures/one/expected-schema.txt", "id: int\nprice: double\n");

@@ -126,7 +126,7 @@ fn null_keys_are_rejected_and_a_misspelled_key_is_no_column_of_nulls() {
     project
         .run(&["run"])
         .exits(2)
-        .says("`table.keys` needs a column `c`, and the rows have a, at, b, op");
+        .says("`table.keys` needs a column `c`, and the rows have a, b, at, op");
     project.configure(&[
         "table: { path: lake/t, mode: upsert, keys: [a, b], order_by: at, delete_when: op = 'd' }",
     ]);
