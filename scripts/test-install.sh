@@ -22,6 +22,8 @@ expect() {
 }
 
 cargo_install() {
+    # Cargo takes its git checkouts never to change, and would install an earlier build.
+    cargo clean --quiet --manifest-path "$work/checkout/Cargo.toml" --profile "$profile" --package alluvium
     cargo install --quiet --locked --profile "$profile" --root "$work/$1" --git "file://$work/checkout" alluvium
 }
 
@@ -58,7 +60,7 @@ new_user "$work/installed/bin/alluvium"
 echo "== the archive"
 new_user "$work/unpacked/alluvium"
 expect Apache cat "$work/unpacked/LICENSE"
-expect 'complete -F' bash -c "source '$work/unpacked/completions/alluvium.bash' && complete -p alluvium"
+expect '-F _alluvium' bash -c "source '$work/unpacked/completions/alluvium.bash' && complete -p alluvium"
 
 if [ ! -d "$work/bare" ]; then
     echo "SKIPPED the install without a toolchain: Rust has its WebAssembly target here"
