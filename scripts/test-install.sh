@@ -43,10 +43,17 @@ cd "$work"
 cargo_install installed
 make --silent --directory checkout dist PROFILE="$profile" DIST="$work/dist"
 tar --extract --file dist/*.tar.gz --one-top-level=unpacked --strip-components 1
-# The stand-in for the target lies under HOME. A target from rustup cannot be hidden so.
-if [ ! -d "$(rustc --print target-libdir --target wasm32-unknown-unknown)" ]; then
-    HOME="$work" CARGO_HOME="$crates" cargo_install bare
-fi
+# A rustc that has no WebAssembly target, and a home without the stand-in for one.
+mkdir bin
+cat >bin/rustc <<EOF
+#!/bin/sh
+case "\$*" in
+*target-libdir*wasm32*) echo "$work/bin/wasm32/lib" ;;
+*) exec "$(rustc --print sysroot)/bin/rustc" "\$@" ;;
+esac
+EOF
+chmod +x bin/rustc
+PATH="$work/bin:$(rustc --print sysroot)/bin:$PATH" HOME="$work" CARGO_HOME="$crates" cargo_install bare
 # Cargo keeps a checkout of its own, which must go too.
 for database in "$crates"/git/db/checkout-*; do
     if grep -qF "$work" "$database/FETCH_HEAD"; then
@@ -62,10 +69,6 @@ new_user "$work/unpacked/alluvium"
 expect Apache cat "$work/unpacked/LICENSE"
 expect '-F _alluvium' bash -c "source '$work/unpacked/completions/alluvium.bash' && complete -p alluvium"
 
-if [ ! -d "$work/bare" ]; then
-    echo "SKIPPED the install without a toolchain: Rust has its WebAssembly target here"
-    exit
-fi
 echo "== without a toolchain"
 cd "$(mktemp --directory --tmpdir="$work")"
 PATH="$work/bare/bin:$PATH"

@@ -31,7 +31,7 @@ pub fn list(root: &Path, out: &Path) -> Result<String> {
     };
     // Shared by all profiles, and apart from their folders, which the outer cargo has locked.
     let folder = out.ancestors().nth(4).unwrap_or(out).join("builtin");
-    cargo.current_dir(root).args(["build", "--locked", "--release", "--target", TARGET]);
+    cargo.current_dir(root).args(["build", "--release", "--target", TARGET]);
     cargo.arg("--target-dir").arg(&folder).args(PLUGINS.map(|name| format!("--package={name}")));
     NOT_INHERITED.iter().for_each(|name| _ = cargo.env_remove(name));
     if !cargo.env("CARGO_PROFILE_RELEASE_STRIP", "debuginfo").status()?.success() {
