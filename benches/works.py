@@ -144,7 +144,7 @@ def small_files(space: Workspace) -> Entrants:
 @contextmanager
 def syncing(space: Workspace) -> Entrants:
     entrant = ours(space, space.input("events.jsonl"))
-    unsynced: Command = ["env", "ALLUVIUM_FSYNC=off", *entrant.command]
+    unsynced: Command = ["/usr/bin/env", "ALLUVIUM_FSYNC=off", *entrant.command]
     yield [entrant, replace(entrant, name=BASELINE, command=unsynced)]
 
 
