@@ -1,33 +1,94 @@
-"""Prints a Delta table as JSON, read with Python's deltalake and PyArrow.
+"""Reads Delta tables with DuckDB and both readers of deltalake, until standard input closes.
 
-Usage: read_delta.py TABLE [COLUMN]. With COLUMN, each row is fetched by an equality filter on that
-column, so a statistic or a partition value that hides a row makes it go missing.
+Each line in is [table, wants rows, column]. Each line out is {"error"} if a reader fails or two
+disagree, and else {"count", "version", "id", "readers", "rows"}. With a column, PyArrow fetches
+each row by an equality filter on it, so a statistic or a partition value that hides a row makes it
+go missing.
 """
 
 import json
 import os
 import sys
+from pathlib import Path
 
+import pyarrow
 import pyarrow.dataset
-from deltalake import DeltaTable
+from deltalake import DeltaTable, QueryBuilder
+
+sys.path.append(str(Path(__file__).parents[1] / "benches"))
+from duck import connect, quoted
+
+KNOWN_TO_PYARROW = {"timestampNtz"}
+KNOWN_TO_SQL = KNOWN_TO_PYARROW | {"columnMapping", "deletionVectors", "v2Checkpoint"}
 
 
-def main(path, column=None):
-    table = DeltaTable(path)
-    dataset = table.to_pyarrow_dataset()
-    data = dataset.to_table()
-    rows = data.to_pylist()
-    if column:
-        field = pyarrow.dataset.field(column)
-        filters = [
-            field == value if value.is_valid else field.is_null() for value in data[column].unique()
-        ]
-        rows = [row for test in filters for row in dataset.to_table(filter=test).to_pylist()]
-    report = {"rows": rows, "version": table.version(), "id": table.metadata().id}
-    print(json.dumps(report, default=str), flush=True)
+def through_filters(dataset, column):
+    field, values = pyarrow.dataset.field(column), dataset.to_table()[column].unique()
+    filters = [field == value if value.is_valid else field.is_null() for value in values]
+    parts = [dataset.to_table(filter=test) for test in filters]
+    return pyarrow.concat_tables(parts or [dataset.to_table()])
+
+
+def read(duckdb, path, wants_rows, column):
+    table, found = DeltaTable(path), {}
+    protocol = table.protocol()
+    features = set(protocol.reader_features or [])
+    features |= {"columnMapping"} if protocol.min_reader_version == 2 else set()
+    if features <= KNOWN_TO_PYARROW:
+        dataset = table.to_pyarrow_dataset()
+        found["PyArrow"] = through_filters(dataset, column) if column else dataset.to_table()
+    if features <= KNOWN_TO_SQL:
+        result = QueryBuilder().register("t", table).execute("SELECT * FROM t")
+        found["SQL"] = pyarrow.table(result.read_all())
+    texts = {name: as_texts(duckdb.from_arrow(numbered(rows))) for name, rows in found.items()}
+    if not has_mapped_partition(table):
+        scan = duckdb.sql(f"FROM delta_scan({quoted(path)})")
+        names = ", ".join(f"#{n + 1} AS c{n}" for n in range(len(scan.columns)))
+        texts["DuckDB"] = as_texts(scan.select(names))
+    (first, expected), *others = texts.items()
+    for name, rows in others:
+        if rows != expected:
+            odd = sorted(set(rows) ^ set(expected))[:4]
+            raise ValueError(f"{first} has {len(expected)} rows, and {name} {len(rows)}: {odd}")
+    return {
+        "count": len(expected),
+        "version": table.version(),
+        "id": table.metadata().id,
+        "readers": list(texts),
+        "rows": found[first].to_pylist() if wants_rows else None,
+    }
+
+
+def has_mapped_partition(table):
+    """DuckDB reads such a column as null, whoever wrote it: duckdb-delta's issue 343."""
+    return any(
+        field.metadata.get("delta.columnMapping.physicalName", field.name) != field.name
+        for field in table.schema().fields
+        if field.name in table.metadata().partition_columns
+    )
+
+
+def numbered(rows):
+    return rows.rename_columns([f"c{n}" for n in range(rows.num_columns)])
+
+
+def as_texts(relation):
+    """Python's own types could not hold every date."""
+    return relation.query("t", "SELECT t::VARCHAR FROM t ORDER BY 1").fetchall()
+
+
+def main():
+    duckdb = connect(delta=True)
+    print("{}", flush=True)
+    for line in sys.stdin:
+        try:
+            answer = read(duckdb, *json.loads(line))
+        except BaseException as error:  # noqa: BLE001 - a panic in deltalake is no Exception
+            answer = {"error": repr(error)[:1500]}
+        print(json.dumps(answer, default=str), flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
     # Arrow's threads can abort the interpreter while it shuts down.
     os._exit(0)

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::debezium::event;
 use crate::outside::second_reader;
-use crate::project::{Project, json_lines};
+use crate::project::{Project, json_lines, wait_until};
 
 pub const STEPS: [&str; 6] =
     ["data-written", "prepared", "commit", "committed", "other-commit", "other-committed"];
@@ -85,19 +85,26 @@ fn record(form: Form, at: usize, change: Change) -> Value {
     row
 }
 
-fn configure(project: &Project, form: Form, mode: &str, max_rows: usize) {
+/// Table properties, by the seed's remainder.
+pub const FEATURES: [&str; 4] = [
+    "",
+    "delta.enableDeletionVectors: true,",
+    "delta.columnMapping.mode: name,",
+    "delta.enableDeletionVectors: true, delta.columnMapping.mode: id,",
+];
+
+fn configure(project: &Project, form: Form, mode: &str, max_rows: usize, features: &str) {
     let (source, table) = match form {
         Form::OrderBy => (", at: long, op: string }", "order_by: at, delete_when: op = 'd'"),
-        Form::Debezium => {
-            (" }, envelope: debezium", "properties: { delta.enableChangeDataFeed: 'true' }")
-        }
+        Form::Debezium => (" }, envelope: debezium", ""),
         Form::Arrival => (", op: string }", "delete_when: op = 'd'"),
     };
+    let feed = format!("delta.enableChangeDataFeed: {}", form == Form::Debezium);
     let track = if mode == "scd2" { "track: [city]," } else { "" };
     project.configure(&[
-        &format!("source: {{ files: in, types: {{ city: long, note: long{source} }}"),
-        &format!("table: {{ path: lake/t, mode: {mode}, keys: [Shop, n], partition_by: [note], changelog: lake/log, {track} {table} }}"),
-        &format!("batch: {{ max_rows: {max_rows} }}"),
+        &format!("source: {{ files: in, settle: 0s, types: {{ city: long, note: long{source} }}"),
+        &format!("table: {{ path: lake/t, mode: {mode}, keys: [Shop, n], partition_by: [note], changelog: lake/log, properties: {{ {features} {feed} }}, {track} {table} }}"),
+        &format!("batch: {{ max_rows: {max_rows}, interval: 10ms }}"),
     ]);
 }
 
@@ -118,10 +125,20 @@ fn check(seed: u64, form: Form, mode: &str) {
         random.shuffle(&mut records);
     }
     let project = Project::new(&[]);
-    for (index, file) in records.chunks(random.usize(8..25)).enumerate() {
+    let size = random.usize(8..25);
+    for (index, file) in records.chunks(size).enumerate() {
         project.write(&format!("in/{index}.jsonl"), json_lines(file));
-        configure(&project, form, mode, random.usize(1..12));
-        drop(project.pause_at(&["run"], STEPS[random.usize(..STEPS.len())], random.u32(1..3)));
+        configure(&project, form, mode, random.usize(1..12), FEATURES[seed as usize % 4]);
+        let (step, nth) = (STEPS[random.usize(..STEPS.len())], random.u32(1..3));
+        if index % 3 == 1 {
+            // Only a following run keeps the keys of the files that it has searched.
+            let (host, read) = (project.start(&["run", "--follow"]), index + 1);
+            let read = (read * size).min(records.len()) as u64;
+            wait_until("all are in", || project.total("read") == read);
+            host.stop().exits(0);
+        } else {
+            drop(project.pause_at(&["run"], step, nth));
+        }
     }
     project.ingest();
 
@@ -160,9 +177,7 @@ fn check(seed: u64, form: Form, mode: &str) {
         "seed {seed}"
     );
     assert_eq!(project.total("passed"), records.len() as u64);
-    if let Some(read) =
-        seed.is_multiple_of(4).then(|| second_reader(&project.path("lake/t"), None)).flatten()
-    {
+    if let Some(read) = second_reader(&project.path("lake/t"), None) {
         assert_eq!(read["rows"].as_array().unwrap().len(), expected.len());
     }
 }

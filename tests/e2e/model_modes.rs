@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::model::{STEPS, seeds};
+use crate::model::{FEATURES, STEPS, seeds};
 use crate::project::{Project, json_lines};
 
 const KEYS: u8 = 5;
@@ -60,9 +60,16 @@ fn value(random: &mut Rng) -> Option<u8> {
 }
 
 /// Delivers each file, and kills the run that follows at some step.
-fn play<'a>(random: &mut Rng, table: &str, files: impl Iterator<Item = &'a [Value]>) -> Project {
+fn play<'a>(
+    random: &mut Rng,
+    seed: u64,
+    table: &str,
+    files: impl Iterator<Item = &'a [Value]>,
+) -> Project {
     let project = Project::new(&[]);
-    let table = format!("table: {{ path: lake/t, keys: id, partition_by: [b], {table} }}");
+    let properties = format!("properties: {{ {} }}", FEATURES[seed as usize % 4]);
+    let table =
+        format!("table: {{ path: lake/t, keys: id, partition_by: [b], {properties}, {table} }}");
     for (index, file) in files.enumerate() {
         project.write(&format!("in/{index:02}.jsonl"), json_lines(file));
         project.configure(&[
@@ -101,7 +108,7 @@ fn check_patches(seed: u64, mode: &str, is_timed: bool) {
     let table =
         format!("mode: {mode}, update: present, delete_when: op = 'd', changelog: lake/log{order}");
     let files = records.chunks(random.usize(8..25));
-    let project = play(&mut random, &table, files);
+    let project = play(&mut random, seed, &table, files);
     history.assert_is_in(&project, mode, is_timed, seed);
     assert_eq!(project.column("SELECT count(*) FROM 'lake/log'"), json!([records.len()]));
 }
@@ -130,7 +137,7 @@ fn check_snapshots(seed: u64, mode: &str, is_timed: bool) {
     }
     let order = if is_timed { ", order_by: at" } else { "" };
     let table = format!("mode: {mode}, delete_missing: true, max_deleted: 100%{order}");
-    let project = play(&mut random, &table, files.iter().map(Vec::as_slice));
+    let project = play(&mut random, seed, &table, files.iter().map(Vec::as_slice));
     history.assert_is_in(&project, mode, is_timed, seed);
     assert_eq!(project.commit_count(), files.len());
 }
@@ -163,7 +170,7 @@ fn an_inserted_table_has_the_first_record_of_each_key() {
             history.set(key, history.current(key).or(Some(row)), at);
             records.push(json!({"id": key, "a": row[0], "b": row[1]}));
         }
-        let project = play(&mut random, "mode: insert", records.chunks(13));
+        let project = play(&mut random, seed, "mode: insert", records.chunks(13));
         history.assert_is_in(&project, "insert", false, seed);
         assert_eq!(project.actions("remove"), [Value::Null; 0]);
     }

@@ -56,10 +56,22 @@ pub fn plugin(name: &str) -> String {
     BUILT.lock().unwrap().entry(name.to_owned()).or_insert_with(build).clone()
 }
 
-/// The table as Python's deltalake reads it: `rows`, `version` and `id`. With `filter_on`, the rows
-/// are fetched through filters on that column.
+/// The table as DuckDB and both readers of Python's deltalake agree on it: `rows`, `version` and
+/// `id`. With `filter_on`, the rows are fetched through filters on that column.
 pub fn second_reader(table: &Path, filter_on: Option<&str>) -> Option<Value> {
-    python("read_delta.py", &[&[table.to_str().unwrap()], filter_on.as_slice()].concat())
+    let read = other_readers(table, true, filter_on)?;
+    assert!(read["error"].is_null(), "{}: {}", table.display(), read["error"]);
+    Some(read)
+}
+
+/// The answer of `read_delta.py`, which has an `error` if a reader fails or two disagree.
+pub fn other_readers(table: &Path, wants_rows: bool, filter_on: Option<&str>) -> Option<Value> {
+    static READERS: LazyLock<Option<Mutex<Helper>>> = LazyLock::new(|| {
+        let python =
+            tool("venv/bin/python", "every check by other readers: `make test` installs them");
+        python.map(|python| Mutex::new(Helper::with(&python, "read_delta.py", &[])))
+    });
+    Some(READERS.as_ref()?.lock().unwrap().ask(&serde_json::json!([table, wants_rows, filter_on])))
 }
 
 /// What a script in `tests` prints, which is JSON.
@@ -90,8 +102,16 @@ pub struct Helper {
 impl Helper {
     pub fn start(script: &str, arguments: &[&str]) -> Self {
         let python = tool("engines-venv/bin/python", "a test with other engines or a store");
-        let mut command = Command::new(python.expect("`make test-all` installs them"));
-        command.arg(workspace().join("tests").join(script)).args(arguments).current_dir(scratch());
+        Self::with(&python.expect("`make test-all` installs them"), script, arguments)
+    }
+
+    fn with(python: &Path, script: &str, arguments: &[&str]) -> Self {
+        let mut command = Command::new(python);
+        command
+            .arg("-B")
+            .arg(workspace().join("tests").join(script))
+            .args(arguments)
+            .current_dir(scratch());
         let mut child =
             isolated(&mut command).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let (orders, answers) =

@@ -4,16 +4,22 @@ use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use serde_json::Value;
 
-use crate::outside::{BINARY, isolated, plugin, scratch};
+use crate::outside::{BINARY, isolated, other_readers, plugin, scratch};
 use crate::stores::bucket::Bucket;
 
-/// With a bucket, `in` and `lake` are there.
-pub struct Project(tempfile::TempDir, Option<Bucket>, Vec<(String, String)>);
+/// With a bucket, `in` and `lake` are there. When it is dropped, other engines must read its tables.
+pub struct Project {
+    folder: tempfile::TempDir,
+    bucket: Option<Bucket>,
+    variables: Vec<(String, String)>,
+    is_for_others: AtomicBool,
+}
 
 #[derive(Debug)]
 pub struct Ran {
@@ -45,7 +51,13 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
 
 impl Project {
     pub fn empty() -> Self {
-        Self(tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap(), None, Vec::new())
+        let folder = tempfile::Builder::new().prefix("alluvium-test-").tempdir().unwrap();
+        Self { folder, bucket: None, variables: Vec::new(), is_for_others: true.into() }
+    }
+
+    /// For tables that other engines cannot be expected to read.
+    pub fn spare_other_readers(&self) {
+        self.is_for_others.store(false, Ordering::Relaxed);
     }
 
     pub fn new(settings: &[&str]) -> Self {
@@ -56,19 +68,20 @@ impl Project {
     }
 
     pub fn in_store(scheme: &str) -> Self {
-        let project = Self(Self::empty().0, Some(Bucket::new(scheme)), Vec::new());
+        let mut project = Self::empty();
+        project.bucket = Some(Bucket::new(scheme));
         project.configure(&[]);
         project
     }
 
     /// For every command that follows.
     pub fn with_variable(mut self, name: &str, value: &str) -> Self {
-        self.2.push((name.to_owned(), value.to_owned()));
+        self.variables.push((name.to_owned(), value.to_owned()));
         self
     }
 
     pub fn bucket(&self) -> &Bucket {
-        self.1.as_ref().unwrap()
+        self.bucket.as_ref().unwrap()
     }
 
     /// Writes the dataset `t`, which reads `in` into `lake/t` unless the settings say otherwise.
@@ -80,7 +93,7 @@ impl Project {
         let lines: Vec<&str> =
             defaults.map(|(_, line)| line).chain(settings.iter().copied()).collect();
         let mut config = format!("datasets:\n  t:\n    {}\n", lines.join("\n    "));
-        if let Some(bucket) = &self.1 {
+        if let Some(bucket) = &self.bucket {
             let places = regex::Regex::new(r"(: '?)(in\b|lake/)").unwrap();
             config = places.replace_all(&config, format!("${{1}}{}/$2", bucket.url)).into();
         }
@@ -88,11 +101,11 @@ impl Project {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
-        if let Some(bucket) = self.1.as_ref().filter(|_| name.starts_with("in")) {
+        if let Some(bucket) = self.bucket.as_ref().filter(|_| name.starts_with("in")) {
             return bucket.put(name, content.as_ref());
         }
         let path = self.path(name);
@@ -111,10 +124,10 @@ impl Project {
         let mut command = Command::new(BINARY);
         isolated(&mut command)
             .args(arguments)
-            .current_dir(self.0.path())
+            .current_dir(self.folder.path())
             .env("ALLUVIUM_CACHE_DIR", scratch())
-            .envs(self.1.iter().flat_map(|bucket| bucket.environment.clone()))
-            .envs(self.2.clone());
+            .envs(self.bucket.iter().flat_map(|bucket| bucket.environment.clone()))
+            .envs(self.variables.clone());
         command
     }
 
@@ -222,9 +235,34 @@ impl Project {
 
     fn log_entry(&self, version: u64) -> Option<String> {
         let name = format!("lake/t/_delta_log/{version:020}.json");
-        match &self.1 {
+        match &self.bucket {
             Some(bucket) => String::from_utf8(bucket.get(&name)?).ok(),
             None => std::fs::read_to_string(self.path(&name)).ok(),
+        }
+    }
+}
+
+impl Drop for Project {
+    fn drop(&mut self) {
+        if std::thread::panicking() || !*self.is_for_others.get_mut() {
+            return;
+        }
+        let entries = walkdir::WalkDir::new(self.folder.path()).into_iter();
+        let entries = entries.filter_entry(|entry| entry.file_name() != "_alluvium").flatten();
+        for log in entries.filter(|entry| entry.file_name() == "_delta_log") {
+            let table = log.path().parent().unwrap();
+            let Some(read) = other_readers(table, false, None) else { return };
+            // A table that the test has damaged is unreadable to us too.
+            let is_whole = || {
+                let query = format!("SELECT * FROM \"{}\"", table.display());
+                self.run(&["query", "--format", "csv", &query]).code == Some(0)
+            };
+            assert!(
+                read["error"].is_null() || !is_whole(),
+                "{}: {}",
+                table.display(),
+                read["error"]
+            );
         }
     }
 }

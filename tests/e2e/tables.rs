@@ -114,10 +114,9 @@ fn each_public_table_is_read_and_then_appended_to_or_refused_untouched() {
             "{name}"
         );
     }
-    for (name, count, feature) in [
-        ("table_with_column_mapping", 5, "columnMapping"),
-        ("table_with_liquid_clustering", 10, "liquid"),
-    ] {
+    {
+        // Databricks' preview of clustering, which the protocol does not describe.
+        let (name, count, feature) = ("table_with_liquid_clustering", 10, "liquid");
         let Some(project) = copied(name, "") else { return };
         let file_count = || walkdir::WalkDir::new(project.path("lake")).into_iter().count();
         let before = file_count();
@@ -232,6 +231,8 @@ fn files_have_statistics_and_positions_survive_in_checkpoints() {
 #[test]
 fn a_table_may_have_any_path() {
     let project = Project::new(&["table: { path: 'my lake/100% é#?/t' }"]);
+    // DuckDB takes the `%` for an escape.
+    project.spare_other_readers();
     project.feed("a.csv", "id\n1\nx,y\n");
     project.feed("b.csv", "id\n2\n");
     assert!(project.path("my lake/100% é#?/t/_delta_log").is_dir());

@@ -33,6 +33,7 @@ mod shape;
 mod slices;
 mod spelling;
 mod split;
+mod table_file;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -40,6 +41,7 @@ mod text;
 mod tree;
 mod typed;
 mod typed_file;
+mod variant;
 pub mod whole_text;
 
 pub use arrow_stream::ArrowStream;
@@ -58,5 +60,7 @@ pub use settings::{
 };
 pub use shape::SourceSchema;
 pub use split::{Reached, Record, Splitter};
+pub use table_file::TableFile;
 pub use text::{Text, unpacked};
 pub use typed_file::TypedFile;
+pub use variant::{into_variants, variants_as_json};

@@ -113,13 +113,15 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
         fields.map(|field| field.name().clone()).filter(is_empty).collect()
     }
 
+    /// Also returns the number of all rows.
     pub fn part(
         mut self,
-        is_wanted: impl Fn(&str) -> bool,
+        is_wanted: impl Fn(&Field) -> bool,
         rows: Option<&[usize]>,
-    ) -> Result<Batches> {
+    ) -> Result<(Batches, u64)> {
+        let all = self.builder.metadata().file_metadata().num_rows().cast_unsigned();
         let fields = self.builder.schema().fields().iter().enumerate();
-        let wanted = fields.filter(|(_, field)| is_wanted(field.name())).map(|(index, _)| index);
+        let wanted = fields.filter(|(_, field)| is_wanted(field)).map(|(index, _)| index);
         let columns = ProjectionMask::roots(self.builder.parquet_schema(), wanted);
         self.builder = self.builder.with_projection(columns);
         if let Some(rows) = rows {
@@ -128,7 +130,7 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
                 RowSelection::from_consecutive_ranges(rows.iter().map(|&row| row..row + 1), count);
             self.builder = self.builder.with_row_selection(rows);
         }
-        self.batches()
+        Ok((self.batches()?, all))
     }
 
     fn batches(self) -> Result<Batches> {

@@ -120,7 +120,7 @@ impl Merge<'_> {
         let found = array.data_type();
         let shape = match (&mut column.shape, found) {
             (_, DataType::Null) => return Ok(()),
-            (Shape::Unknown, _) => {
+            (Shape::Unknown | Shape::Variant, _) => {
                 *column = Column::new(&column.name, found, Rule::Open);
                 return Ok(());
             }

@@ -10,7 +10,7 @@ use alluvium_model::panics::contain_panic;
 use alluvium_model::rows::{byte_count, bytes_in, rows_of};
 use arrow::array::{ArrayRef, BinaryArray, Int64Array, RecordBatch, StringArray};
 use arrow::buffer::{Buffer, OffsetBuffer};
-use arrow::datatypes::Fields;
+use arrow::datatypes::{Field, Fields};
 use arrow::ipc::reader::FileReader;
 use parquet::file::reader::ChunkReader;
 
@@ -18,6 +18,7 @@ use crate::error::FileError;
 use crate::parquet_file::ParquetFile;
 use crate::settings::SourceLimits;
 use crate::slices::{Batches, SLICE_BYTES};
+use crate::table_file::TableFile;
 
 pub struct TypedFile {
     batches: Batches,
@@ -46,11 +47,14 @@ impl TypedFile {
     /// which must ascend.
     pub fn parquet_part<F: ChunkReader + Clone + 'static>(
         file: F,
+        table: Arc<TableFile>,
         is_wanted: impl Fn(&str) -> bool,
         rows: Option<&[usize]>,
     ) -> Result<Self> {
-        let batches = contained(|| ParquetFile::of_table(file)?.part(is_wanted, rows))?;
-        Ok(Self::new(batches, 0, usize::MAX))
+        let is_wanted = |field: &Field| is_wanted(table.name_of(field));
+        let (batches, count) = contained(|| ParquetFile::of_table(file)?.part(is_wanted, rows))?;
+        let batches = Box::new(batches.map(move |rows| Ok(table.apply(rows?)?)));
+        Ok(Self { row_count: Some(count), ..Self::new(batches, 0, usize::MAX) })
     }
 
     pub fn avro(

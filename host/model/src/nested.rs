@@ -1,13 +1,13 @@
-//! Finds and removes the parts of rows by their dotted paths.
+//! Finds, removes and replaces the parts of rows by their dotted paths.
 
 use std::sync::Arc;
 
-use alluvium_values::{child_path, find_field, map_of, same_name};
+use alluvium_values::{child_path, find_field, map_parts, same_name};
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StructArray};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use arrow::error::ArrowError;
 
-use crate::rows::{columns_of, rows_of};
+use crate::rows::{columns_of, rows_of, struct_of};
 use crate::schema::{innermost, is_within};
 
 type Result<T> = std::result::Result<T, ArrowError>;
@@ -101,30 +101,54 @@ fn pruned(
     path: &str,
     choose: &dyn Fn(&str, &ArrayRef) -> Keep,
 ) -> Result<Option<ArrayRef>> {
-    let nulls = values.nulls().cloned();
     if let Some(list) = values.as_list_opt::<i32>() {
-        let Some(elements) = pruned(list.values(), path, choose)? else { return Ok(None) };
-        let element = Field::new("element", elements.data_type().clone(), true).into();
-        let list = ListArray::try_new(element, list.offsets().clone(), elements, nulls)?;
-        return Ok(Some(Arc::new(list)));
+        return pruned(list.values(), path, choose)?.map(|it| with_elements(list, it)).transpose();
     }
     if let Some(map) = values.as_map_opt() {
-        let Some(inner) = pruned(map.values(), path, choose)? else { return Ok(None) };
-        if let DataType::Map(entry, _) =
-            map_of(map.key_type().clone(), inner.data_type().clone(), true)
-            && let DataType::Struct(parts) = entry.data_type()
-        {
-            let entries =
-                StructArray::try_new(parts.clone(), vec![map.keys().clone(), inner], None)?;
-            let map = MapArray::try_new(entry, map.offsets().clone(), entries, nulls, false)?;
-            return Ok(Some(Arc::new(map)));
-        }
+        let inner = pruned(map.values(), path, choose)?;
+        return inner.map(|inner| with_entries(map, map.keys().clone(), inner)).transpose();
     }
     let Some(parent) = values.as_struct_opt() else { return Ok(Some(values.clone())) };
     let kept = pruned_fields(parent.fields(), parent.columns(), parent.len(), path, choose)?;
     if kept.num_columns() == 0 {
         return Ok(None);
     }
-    let (fields, columns, _) = StructArray::from(kept).into_parts();
-    Ok(Some(Arc::new(StructArray::try_new(fields, columns, nulls)?)))
+    struct_of(columns_of(&kept), parent.len(), parent.nulls().cloned()).map(Some)
+}
+
+/// Goes through lists and maps as far as `guide` has them too, and replaces what they hold.
+/// `change` gets those values with the guide's type for them.
+pub fn along(
+    values: &ArrayRef,
+    guide: &DataType,
+    change: &dyn Fn(&ArrayRef, &DataType) -> Result<ArrayRef>,
+) -> Result<ArrayRef> {
+    match (values.as_list_opt::<i32>(), guide, values.as_map_opt().zip(map_parts(guide))) {
+        (Some(list), DataType::List(element), _) => {
+            with_elements(list, along(list.values(), element.data_type(), change)?)
+        }
+        (.., Some((map, (key, value)))) => with_entries(
+            map,
+            along(map.keys(), key.data_type(), change)?,
+            along(map.values(), value.data_type(), change)?,
+        ),
+        _ => change(values, guide),
+    }
+}
+
+fn with_elements(list: &ListArray, elements: ArrayRef) -> Result<ArrayRef> {
+    let element = Field::new("element", elements.data_type().clone(), true).into();
+    let (offsets, nulls) = (list.offsets().clone(), list.nulls().cloned());
+    Ok(Arc::new(ListArray::try_new(element, offsets, elements, nulls)?))
+}
+
+fn with_entries(map: &MapArray, keys: ArrayRef, values: ArrayRef) -> Result<ArrayRef> {
+    let parts = vec![
+        Field::new("key", keys.data_type().clone(), false),
+        Field::new("value", values.data_type().clone(), true),
+    ];
+    let entries = StructArray::try_new(parts.clone().into(), vec![keys, values], None)?;
+    let entry = Field::new_struct("key_value", parts, false).into();
+    let (offsets, nulls) = (map.offsets().clone(), map.nulls().cloned());
+    Ok(Arc::new(MapArray::try_new(entry, offsets, entries, nulls, false)?))
 }

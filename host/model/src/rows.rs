@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StructArray, UInt64Array,
+};
+use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, Field, Schema};
 use arrow::error::ArrowError;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -20,6 +23,16 @@ pub fn rows_of<N: Into<String>>(
         .unzip();
     let options = RecordBatchOptions::new().with_row_count(Some(row_count));
     RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)
+}
+
+/// A struct of nullable fields.
+pub fn struct_of<N: Into<String>>(
+    fields: impl IntoIterator<Item = (N, ArrayRef)>,
+    row_count: usize,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef, ArrowError> {
+    let (fields, columns, _) = StructArray::from(rows_of(fields, row_count)?).into_parts();
+    Ok(Arc::new(StructArray::try_new_with_length(fields, columns, nulls, row_count)?))
 }
 
 pub fn columns_of(rows: &RecordBatch) -> impl Iterator<Item = (&str, ArrayRef)> {

@@ -186,8 +186,8 @@ pub enum ReloadError {
     )]
     SourceLacks { lacking: Vec<String> },
     #[error(
-        "the table has constraints or generated columns, which a reload cannot keep. Drop them first, \
-         with the engine that added them"
+        "the table has constraints, generated columns, defaults or variants, which a reload cannot \
+         keep. Drop them first, with the engine that added them"
     )]
     HasConstraints,
     #[error("the chain gives no row, so the table stays as it is")]

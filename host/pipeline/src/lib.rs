@@ -20,6 +20,7 @@ pub use commands::check::{Check, Row, Sample, USUAL_SAMPLE, Verdict, check};
 pub use commands::evolve::{Evolved, evolve};
 pub use commands::pipe::{Pipe, Piped};
 pub use commands::rebuild;
+pub use commands::rename::rename_column;
 pub use commands::status::DatasetStatus;
 pub use error::{AlterError, BackfillError, ConfigError, ReloadError, RunError};
 pub use host::{Host, Threads};

@@ -9,6 +9,7 @@ mod expression;
 mod functions;
 mod memory;
 mod microseconds;
+mod parts;
 mod query;
 mod spark;
 mod syntax;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alluvium_model::error::{Error, Result};
 use alluvium_store::{StorageError, Stores};
-use alluvium_table::{Located, TimeTravel, open_for_query};
+use alluvium_table::{Located, Queried, TimeTravel, open_for_query, reject_columns};
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use deltalake::datafusion::catalog::TableProvider;
@@ -23,6 +23,7 @@ use futures::StreamExt;
 
 use crate::error::SqlError;
 use crate::memory::SpillingPool;
+use crate::parts::Parts;
 use crate::syntax::{MAX_CORRECTIONS, correct_case};
 
 const TABLE_FUNCTIONS: [&str; 2] = ["generate_series", "range"];
@@ -125,10 +126,10 @@ fn provider(
     at: TimeTravel,
     session: &SessionState,
 ) -> Result<Arc<dyn TableProvider>> {
-    let Some(table) = open_for_query(stores, located, at)? else {
-        return Ok(Arc::new(EmptyTable::new(Arc::new(Schema::new(
-            alluvium_table::reject_columns(),
-        )))));
+    let table = match open_for_query(stores, located, at)? {
+        Some(Queried::Delta(table)) => table,
+        Some(Queried::Parts(schema, parts)) => return Ok(Arc::new(Parts::new(schema, parts))),
+        None => return Ok(Arc::new(EmptyTable::new(Schema::new(reject_columns()).into()))),
     };
     table
         .update_datafusion_session(session)

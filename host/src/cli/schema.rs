@@ -42,7 +42,17 @@ pub enum Schema {
         #[arg(value_name = "TYPE", value_parser = |name: &str| DeclaredType::try_from(name.to_owned()))]
         data_type: DeclaredType,
     },
-    /// Write NULL to a column from now on, and keep the values that it has
+    /// Rename a column, which the input must then have under its new name; without column mapping, this rewrites the table
+    RenameColumn {
+        /// A dataset's name or a table's path
+        dataset: String,
+        /// The column's name, or the path of a struct's field
+        column: String,
+        /// Its new name
+        #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        new_name: String,
+    },
+    /// Write NULL to a column from now on, and keep the values that it has; with column mapping, remove it
     DropColumn {
         /// A dataset's name or a table's path
         dataset: String,
@@ -76,6 +86,11 @@ impl Schema {
             Self::AddColumn { dataset, column, data_type } => {
                 change(&dataset, "schema.add-column", &|table| {
                     alluvium_pipeline::add_column(table, &column, &data_type.0)
+                })
+            }
+            Self::RenameColumn { dataset, column, new_name } => {
+                change(&dataset, "schema.rename-column", &|table| {
+                    alluvium_pipeline::rename_column(table, &column, &new_name)
                 })
             }
             Self::DropColumn { dataset, column } => {

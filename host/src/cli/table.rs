@@ -6,7 +6,7 @@ use alluvium_model::error::Result;
 use alluvium_model::units::parse_size;
 use alluvium_pipeline::catalog;
 use alluvium_pipeline::config::Dataset;
-use alluvium_table::{Past, SAFE_RETENTION, Sweep, TARGET_BYTES, TimeTravel};
+use alluvium_table::{Compaction, Past, SAFE_RETENTION, Sweep, TARGET_BYTES, TimeTravel};
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::Serialize;
 use serde_json::Value;
@@ -25,7 +25,7 @@ pub enum Table {
         #[arg(long, value_name = "N")]
         limit: Option<usize>,
     },
-    /// Join small files into large ones
+    /// Join small files into large ones, purge deleted rows, and sort new files by `table.cluster_by`
     Optimize {
         /// A dataset's name or a table's path
         table: String,
@@ -102,9 +102,12 @@ impl Table {
                 let usual = settings.compact.as_ref();
                 let zorder =
                     usual.filter(|_| zorder.is_empty()).map_or(zorder, |usual| &usual.zorder);
-                let target_size =
+                let target_bytes =
                     target_size.or(usual.map(|usual| usual.target_size)).unwrap_or(TARGET_BYTES);
-                let done = table.optimize(zorder, target_size, &host.stop)?;
+                let cluster_by = &settings.cluster_by;
+                let compaction =
+                    Compaction { zorder, cluster_by, target_bytes, is_scheduled: false };
+                let done = table.optimize(&compaction, &host.stop)?;
                 report(context, name, &table, &done, &done)
             }
             Self::Vacuum { retain, dry_run, force, .. } => {

@@ -10,6 +10,7 @@ use object_store::{
     BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig, StaticCredentialProvider,
 };
 
+use crate::onelake::OneLake;
 use crate::settings::{Settings, is_plain_http};
 use crate::{aws, secrets};
 
@@ -17,7 +18,12 @@ pub fn connect(bucket: &str, settings: &Settings) -> Result<Arc<dyn ObjectStore>
     Ok(match bucket.split_once("://").unwrap_or_default().0 {
         "s3" => Arc::new(aws::builder(settings)?.with_url(bucket).with_retry(retries()).build()?),
         "gs" => Arc::new(google(settings).with_url(bucket).with_retry(retries()).build()?),
-        _ => Arc::new(azure(settings).with_url(bucket).with_retry(retries()).build()?),
+        _ => match azure(settings).with_url(bucket).with_retry(retries()) {
+            builder if OneLake::is_meant(bucket, &builder) => {
+                Arc::new(OneLake::connect(bucket, builder)?)
+            }
+            builder => Arc::new(builder.build()?),
+        },
     })
 }
 

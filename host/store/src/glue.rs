@@ -54,7 +54,13 @@ pub fn entry(
             "StorageDescriptor": {
                 "Location": location,
                 "Columns": stored,
-                "SerdeInfo": {"Parameters": {"path": location, "serialization.format": "1"}},
+                // Glue's Hive client needs these three, which are what Spark sets. No reader uses them.
+                "InputFormat": "org.apache.hadoop.mapred.SequenceFileInputFormat",
+                "OutputFormat": "org.apache.hadoop.hive.ql.io.HiveSequenceFileOutputFormat",
+                "SerdeInfo": {
+                    "SerializationLibrary": "org.apache.hadoop.hive.serde2.lazy.LazySimpleSerDe",
+                    "Parameters": {"path": location, "serialization.format": "1"},
+                },
             },
         },
     });
@@ -116,6 +122,12 @@ fn keep_from(found: &Value, request: &mut Value) -> Result<(), String> {
     }
     for key in KEPT.into_iter().filter(|key| !found[key].is_null()) {
         input[key] = found[key].clone();
+    }
+    for format in ["InputFormat", "OutputFormat", "SerdeInfo/SerializationLibrary"] {
+        let at = format!("/StorageDescriptor/{format}");
+        let known =
+            found.pointer(&at).filter(|name| name.as_str().is_some_and(|it| !it.is_empty()));
+        known.zip(input.pointer_mut(&at)).into_iter().for_each(|(known, own)| *own = known.clone());
     }
     for (key, value) in found["Parameters"].as_object().into_iter().flatten() {
         if input["Parameters"].get(key).is_none() && !key.starts_with("spark.sql.sources.schema") {

@@ -1,25 +1,18 @@
 //! Commits data, positions, schema and rejects atomically, in one Delta log entry.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
 use alluvium_model::error::Result;
-use alluvium_values::find_field;
-use arrow::datatypes::Schema;
 use bytes::Bytes;
-use delta_kernel::engine::arrow_conversion::TryIntoKernel;
-use deltalake::kernel::{Action, CommitInfo, Metadata, MetadataExt, StructType, Transaction};
-use serde_json::json;
+use deltalake::kernel::Metadata;
 
 use crate::data_file::DataFile;
 use crate::edit::{Commit, Edit, Operation, Outcome};
 use crate::error::Refusal;
-use crate::ids::{FENCE, MARK, is_of_a_source};
+use crate::fault;
+use crate::ids::FENCE;
 use crate::rejects::{Outbox, Rejects, Staged};
 use crate::table::Table;
 use crate::txn::Advance;
 use crate::versions::{self, SchemaState};
-use crate::{fault, protocol};
 
 /// The table state that a commit was planned against. If it changes, the commit is overtaken.
 #[derive(PartialEq)]
@@ -49,7 +42,7 @@ impl Table {
         edit: &mut dyn FnMut(&Self, &Commit) -> Result<Edit>,
     ) -> Result<Outcome> {
         let basis = self.basis(commit.operation)?;
-        let metadata = self.next_metadata(&commit).map_err(|error| self.storage.error(error))?;
+        let metadata = self.next_metadata(&mut commit)?;
         if let Some(state) = commit.state.take() {
             let to = self.write_numbered(
                 versions::FOLDER,
@@ -86,11 +79,17 @@ impl Table {
             };
             let entry = self.entry(&commit, &edit, &metadata, &staged.advances)?;
             fault::step(if rejects.is_some() { "commit" } else { "other-commit" });
-            let added: Vec<&DataFile> =
-                commit.adds.iter().chain(&edit.adds).chain(&edit.feed).collect();
+            let added: Vec<&DataFile> = commit
+                .adds
+                .iter()
+                .chain(&edit.adds)
+                .chain(&edit.marked)
+                .chain(&edit.feed)
+                .collect();
             let landed = self.append_if_whole(&entry, &added)?;
             if landed == Some(true) {
                 fault::step(if rejects.is_some() { "committed" } else { "other-committed" });
+                self.keep_vectors(&edit.marked);
                 self.checkpoint_if_due();
                 return Ok(Outcome::Committed);
             }
@@ -149,113 +148,4 @@ impl Table {
         }
         Ok(&self.basis(commit.operation)? == basis)
     }
-
-    /// Returns the metadata after `commit`. An existing table always keeps its id.
-    fn next_metadata(&self, commit: &Commit) -> deltalake::DeltaResult<Metadata> {
-        let schema: StructType = (&Schema::new(commit.columns.clone())).try_into_kernel()?;
-        let spelled = |name: &String| Some(find_field(&commit.columns, name)?.1.name().clone());
-        let partition_by: Vec<String> = commit.partition_by.iter().filter_map(spelled).collect();
-        let Some(head) = &self.head else {
-            let mut properties = commit.properties.clone();
-            if commit.advances.iter().any(|advance| advance.moves() && is_of_a_source(&advance.id))
-            {
-                properties.insert(MARK.into(), "true".into());
-            }
-            return Ok(deltalake::kernel::new_metadata(&schema, partition_by, &properties)?);
-        };
-        let mut metadata = head.metadata.clone();
-        if head.columns != commit.columns {
-            metadata = metadata.with_schema(&schema)?;
-        }
-        if metadata.partition_columns() != partition_by {
-            let mut json = serde_json::to_value(metadata)?;
-            json["partitionColumns"] = partition_by.into();
-            metadata = serde_json::from_value(json)?;
-        }
-        for (key, value) in &commit.properties {
-            if metadata.configuration().get(key) != Some(value) {
-                metadata = metadata.add_config_key(key.clone(), value.clone())?;
-            }
-        }
-        Ok(metadata)
-    }
-
-    fn entry(
-        &self,
-        commit: &Commit,
-        edit: &Edit,
-        metadata: &Metadata,
-        staged: &[Advance],
-    ) -> Result<Bytes> {
-        let head = self.head.as_ref();
-        let now = chrono::Utc::now().timestamp_millis();
-        let protocol =
-            protocol::upgrade(head.map(|head| &head.protocol), &commit.columns, &commit.properties)
-                .map_err(|error| self.storage.error(error))?;
-        let (operation, mode) = match commit.operation {
-            Operation::Append => ("WRITE", Some("Append")),
-            Operation::Rewrite | Operation::Replace => ("WRITE", Some("Overwrite")),
-            Operation::Merge => ("MERGE", None),
-            Operation::ChangeSchema => ("UPDATE SCHEMA", None),
-            Operation::Optimize => ("OPTIMIZE", None),
-            Operation::Vacuum => ("VACUUM START", None),
-            Operation::Restore => ("RESTORE", None),
-            Operation::SetPositions => ("SET POSITIONS", None),
-        };
-        let mut ours = commit.info.clone();
-        for (key, value) in edit.info.as_object().into_iter().flatten() {
-            ours[key] = value.clone();
-        }
-        let info = CommitInfo {
-            timestamp: Some(now),
-            operation: Some(operation.into()),
-            operation_parameters: Some(
-                mode.map(|mode| ("mode".into(), mode.into())).into_iter().collect(),
-            ),
-            read_version: self.version(),
-            is_blind_append: Some(commit.operation == Operation::Append),
-            engine_info: Some(concat!("Alluvium/", env!("CARGO_PKG_VERSION")).into()),
-            // `txnId` distinguishes our entry from an otherwise identical one by another process.
-            info: HashMap::from([
-                ("txnId".into(), uuid::Uuid::new_v4().to_string().into()),
-                ("alluvium".into(), ours),
-            ]),
-            ..CommitInfo::default()
-        };
-        let advances = commit
-            .advances
-            .iter()
-            .chain(&edit.advances)
-            .chain(staged)
-            .filter(|advance| advance.moves());
-        let actions = std::iter::once(Action::CommitInfo(info))
-            .chain(protocol.map(Action::Protocol))
-            .chain(
-                head.is_none_or(|head| &head.metadata != metadata)
-                    .then(|| Action::Metadata(metadata.clone())),
-            )
-            // Without `lastUpdated` a position never expires.
-            .chain(advances.map(|advance| Action::Txn(Transaction::new(&advance.id, advance.to))));
-        let removed = |file: &Arc<DataFile>| {
-            let mut action = file_action(file, commit.operation != Operation::Optimize);
-            (action["deletionTimestamp"], action["extendedFileMetadata"]) =
-                (now.into(), true.into());
-            json!({"remove": action})
-        };
-        let lines = actions
-            .map(|action| json!(action))
-            .chain(commit.removes.iter().chain(&edit.removes).map(removed))
-            .chain(commit.adds.iter().chain(&edit.adds).map(|file| json!({"add": file})))
-            .chain(edit.feed.iter().map(|file| json!({"cdc": file_action(file, false)})));
-        Ok(lines.map(|line| format!("{line}\n")).collect::<String>().into())
-    }
-}
-
-/// Builds the fields that `remove` and `cdc` actions have in common.
-fn file_action(file: &DataFile, data_change: bool) -> serde_json::Value {
-    let DataFile { path, partition_values, size, deletion_vector, .. } = file;
-    let partition_values = partition_values.clone().unwrap_or_default();
-    let mut action = json!({"path": path, "partitionValues": partition_values, "size": size, "dataChange": data_change});
-    deletion_vector.iter().for_each(|vector| action["deletionVector"] = json!(vector));
-    action
 }

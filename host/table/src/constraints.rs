@@ -1,8 +1,9 @@
-//! The constraints and generated columns that another engine has declared, in Spark SQL.
+//! The constraints, generated columns and defaults that another engine has declared, in Spark SQL.
 
 use alluvium_model::error::Result;
 use alluvium_model::schema::paths_of;
 
+use crate::annotations::text_annotation;
 use crate::error::Refusal;
 use crate::table::Table;
 
@@ -11,6 +12,8 @@ pub struct Declared {
     pub checks: Vec<Check>,
     /// The generated columns, each with its expression.
     pub generated: Vec<(String, String)>,
+    /// The columns that have a default, each with its expression.
+    pub defaults: Vec<(String, String)>,
 }
 
 #[derive(PartialEq)]
@@ -34,18 +37,19 @@ impl Table {
         }
         declared.checks.sort_by(|a, b| a.name.cmp(&b.name));
         for (path, field) in paths_of(&head.columns) {
-            if let Some(text) = field.metadata().get("delta.invariants") {
-                let json: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
-                let sql = json["expression"]["expression"].as_str().unwrap_or(text).to_owned();
+            if let Some(text) = text_annotation(&field, "delta.invariants") {
+                let json: serde_json::Value = serde_json::from_str(&text).unwrap_or_default();
+                let sql = json["expression"]["expression"].as_str().unwrap_or(&text).to_owned();
                 declared.checks.push(Check {
                     name: format!("the invariant of `{path}`"),
                     sql,
                     is_property: false,
                 });
             }
-            declared.generated.extend(
-                field.metadata().get("delta.generationExpression").map(|sql| (path, sql.clone())),
-            );
+            let sql = |key| Some((path.clone(), text_annotation(&field, key)?));
+            declared.generated.extend(sql("delta.generationExpression"));
+            let has_defaults = self.has_feature("allowColumnDefaults");
+            declared.defaults.extend(sql("CURRENT_DEFAULT").filter(|_| has_defaults));
         }
         declared
     }
@@ -53,10 +57,11 @@ impl Table {
     /// Refuses any constraint on a rejects table or a changelog, whose rows are never validated.
     pub(crate) fn check_unconstrained(&self) -> Result<()> {
         self.check_writable()?;
-        let Declared { checks, generated } = self.constraints();
+        let Declared { checks, generated, .. } = self.constraints();
         let generated =
             generated.iter().map(|(column, _)| format!("the generated column `{column}`"));
-        match checks.into_iter().map(|check| check.name).chain(generated).next() {
+        let mapping = self.mapper(&Default::default(), &[]).map(|_| "column mapping".to_owned());
+        match checks.into_iter().map(|check| check.name).chain(generated).chain(mapping).next() {
             Some(name) => Err(self.storage.refusal(Refusal::ConstraintOnSideTable { name })),
             None => Ok(()),
         }

@@ -1,8 +1,10 @@
 //! Data files as the log names them.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
 use alluvium_values::same_name;
+use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
 /// An `add`, `remove` or `cdc` action.
@@ -22,6 +24,15 @@ pub struct DataFile {
     pub deletion_vector: Option<DeletionVector>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tags: Option<BTreeMap<String, Option<String>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub base_row_id: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub default_row_commit_version: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clustering_provider: Option<String>,
+    /// The content of the deletion vector, once it has been read.
+    #[serde(skip)]
+    pub(crate) deleted_rows: OnceLock<Arc<RoaringTreemap>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -48,11 +59,14 @@ impl DataFile {
 
     /// Returns the number of rows, not counting those that the deletion vector deletes.
     pub fn row_count(&self) -> Option<u64> {
-        let deleted = self.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality);
-        self.parsed_stats()["numRecords"].as_u64()?.checked_sub(deleted.cast_unsigned())
+        self.parsed_stats()["numRecords"].as_u64()?.checked_sub(self.deleted_count())
     }
 
-    /// Returns `None` if `column` is not a partition column, and `Some(None)` for a null value,
+    pub(crate) fn deleted_count(&self) -> u64 {
+        self.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality.cast_unsigned())
+    }
+
+    /// Takes a physical name. Returns `None` if it is no partition column's, and `Some(None)` for a null value,
     /// which the log may spell as an empty string.
     pub fn partition_value(&self, column: &str) -> Option<Option<&str>> {
         let (_, value) =

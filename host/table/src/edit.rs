@@ -32,6 +32,8 @@ pub struct Commit {
 #[derive(Default)]
 pub struct Edit {
     pub adds: Vec<DataFile>,
+    /// Files that are added with a new deletion vector. They outlive a failed attempt.
+    pub marked: Vec<DataFile>,
     pub removes: Vec<Arc<DataFile>>,
     /// The files of the change data feed.
     pub feed: Vec<DataFile>,

@@ -3,8 +3,6 @@
 use ahash::AHashSet;
 use alluvium_model::error::Result;
 use alluvium_model::rows::rows_of;
-use alluvium_model::schema::conform;
-use alluvium_values::Conversion;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type, Schema, SchemaRef};
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
@@ -36,8 +34,6 @@ impl RowGroup {
     ) -> Result<Self> {
         let mut columns = vec![Vec::with_capacity(batches.len()); schema.fields().len()];
         for rows in batches {
-            // Rows that came before a new column get nulls for it.
-            let rows = conform(&rows, schema.fields(), Conversion::SameKind)?.rows;
             columns
                 .iter_mut()
                 .zip(rows.columns())

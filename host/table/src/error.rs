@@ -80,7 +80,7 @@ pub enum TableError {
     DeletesTooMuch { name: String, missing: u64, rows: u64, limit: String },
     #[error("stopped on request")]
     StoppedOnRequest,
-    #[error("cannot Z-order: {problem}")]
+    #[error("cannot Z-order or cluster: {problem}")]
     CannotZOrder { problem: String },
     #[error("cannot sort in temporary files: {error}. Set TMPDIR to a folder with room")]
     NoRoomToSort { error: String },
@@ -145,11 +145,34 @@ pub enum Refusal {
     UnreadablePartitionValue { value: Option<String> },
     #[error("a data file does not fit the table's schema: {misfit}")]
     FileDoesNotFit { misfit: String },
+    #[error("the table uses {feature}, which Alluvium cannot read. Read it with another engine")]
+    UnreadableFeature { feature: String },
     #[error(
-        "the table uses the feature columnMapping, so Alluvium cannot follow it. `source.sql` \
-         can read it"
+        "a catalog manages its commits (the feature catalogManaged), so it cannot be read or written \
+         by its path. Use an external table: create one with `LOCATION`, and name that path"
     )]
-    ColumnMapping,
+    CatalogManaged,
+    #[error(
+        "its column mapping is `{from}`, and cannot become `{to}`. Only a table without one can take \
+         `name`, and only a new one `id`"
+    )]
+    MappingIsFixed { from: &'static str, to: &'static str },
+    #[error(
+        "a table with a change data feed cannot have a column `{name}`, because the feed has its own. \
+         Rename or drop the column, or turn `delta.enableChangeDataFeed` off"
+    )]
+    FeedColumn { name: String },
+    #[error("the table is clustered, so it cannot be partitioned. Remove `table.partition_by`")]
+    ClusteredAndPartitioned,
+    #[error("the table is clustered by `{key}`. Change that first, with ALTER TABLE CLUSTER BY")]
+    ClusteringKeyGoes { key: String },
+    #[error("its property {key} names `{path}`. Change that first, with the engine that set it")]
+    PropertyNamesColumn { key: &'static str, path: String },
+    #[error(
+        "it remembers changes under its columns' present names. Set the table property \
+         `delta.columnMapping.mode: name` and run the dataset once; then a rename rewrites nothing"
+    )]
+    RenameNeedsMapping,
     #[error(
         "the table uses {feature}, which Alluvium cannot honour. Nothing was written; write to \
          another table"

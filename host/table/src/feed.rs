@@ -1,5 +1,6 @@
 //! Reads the rows that each table version added or changed, and writes the change data feed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use alluvium_model::change::FEED_COLUMN;
@@ -8,14 +9,17 @@ use alluvium_model::rows::{select, with_column};
 use arrow::array::{AsArray, BooleanArray, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Fields};
 
-use crate::files::StoredFile;
+use crate::data_file::DataFile;
+use crate::file_format::CHANGE_TYPE;
+use crate::files::{StoredFile, for_readers};
 use crate::head::{self, Line};
-use crate::protocol;
+use crate::properties::CHANGE_DATA_FEED;
 use crate::table::Table;
 use crate::writer::Writer;
 
-const CHANGE_TYPE: &str = "_change_type";
 const FOLDER: &str = "_change_data/";
+
+type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ChangeType {
@@ -36,7 +40,11 @@ pub enum Brought {
 
 pub struct Part {
     pub file: StoredFile,
+    /// The columns of the version that the file belongs to.
+    columns: Fields,
     rows: Rows,
+    /// The same file with its other deletion vector. Only the rows that this one hides count.
+    other: Option<StoredFile>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -62,50 +70,72 @@ impl ChangeType {
 
 impl Table {
     pub fn has_feed(&self) -> bool {
-        self.is_on(protocol::CHANGE_DATA_FEED, &Default::default())
+        self.is_on(CHANGE_DATA_FEED, &Default::default())
     }
 
-    /// Returns what `version` changed, or `None` if the log no longer has it.
-    pub fn brought_by(&self, version: u64) -> Result<Option<Brought>> {
+    /// All rows of this version.
+    pub fn parts(&self) -> Result<Vec<Part>> {
+        Ok(self.files()?.iter().map(|file| self.part(&file.entry, Rows::Added)).collect())
+    }
+
+    /// Returns what this version changed, or `None` if the log no longer has it.
+    pub fn brought(&self) -> Result<Option<Brought>> {
+        let version = self.version().unwrap_or(0);
         let Some(entry) = self.storage.wait(self.storage.log.read_commit_entry(version))? else {
             return Ok(None);
         };
         let (mut added, mut removed, mut feed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut is_redefined = false;
         for line in head::lines(&entry) {
             let line: Line = line.map_err(|error| self.storage.error(error))?;
             // A rewrite for an approved schema change preserves every value, so it changes no row.
             if line.commit_info.is_some_and(|info| info["alluvium"]["reason"].is_string()) {
                 return Ok(Some(Brought::Added(Vec::new())));
             }
-            added.extend(line.add.filter(|file| file.data_change).map(|file| self.stored(file)));
-            removed
-                .extend(line.remove.filter(|file| file.data_change).map(|file| self.stored(file)));
-            feed.extend(line.cdc.map(|file| self.stored(file)));
+            is_redefined |= line.metadata.is_some();
+            added.extend(line.add.filter(|file| file.data_change).map(Arc::new));
+            removed.extend(line.remove.filter(|file| file.data_change).map(Arc::new));
+            feed.extend(line.cdc.map(Arc::new));
         }
-        let parts = |files: &[StoredFile], rows| -> Vec<Part> {
-            files.iter().map(|file| Part { file: file.clone(), rows }).collect()
-        };
         let both = |old: Vec<Part>, new| Brought::Changed(old.into_iter().chain(new).collect());
         Ok(Some(match () {
-            () if removed.is_empty() => Brought::Added(parts(&added, Rows::Added)),
-            () if !feed.is_empty() => {
-                both(parts(&feed, Rows::OldInFeed), parts(&feed, Rows::NewInFeed))
-            }
-            // Writers omit `cdc` files when a commit only adds and removes whole files.
+            () if removed.is_empty() => Brought::Added(self.parts_of(&added, Rows::Added, &[])),
+            () if !feed.is_empty() => both(
+                self.parts_of(&feed, Rows::OldInFeed, &[]),
+                self.parts_of(&feed, Rows::NewInFeed, &[]),
+            ),
+            // Writers omit `cdc` files when a commit only adds files, removes them or marks rows.
             () if self.has_feed() => {
-                both(parts(&removed, Rows::Removed), parts(&added, Rows::Rewritten))
+                let before = is_redefined.then(|| self.retrace(None, version - 1)).transpose()?;
+                let before = match &before {
+                    Some(None) => return Ok(None),
+                    before => before.iter().flatten().next().unwrap_or(self),
+                };
+                before.check_readable()?;
+                both(
+                    before.parts_of(&removed, Rows::Removed, &added),
+                    self.parts_of(&added, Rows::Rewritten, &removed),
+                )
             }
             () => Brought::Untold,
         }))
     }
 
+    fn parts_of(&self, files: &[Arc<DataFile>], rows: Rows, others: &[Arc<DataFile>]) -> Vec<Part> {
+        let others: HashMap<_, _> = others.iter().map(|other| (&other.path, other)).collect();
+        let other = |file: &DataFile| Some(self.stored(Arc::clone(others.get(&file.path)?)));
+        files.iter().map(|file| Part { other: other(file), ..self.part(file, rows) }).collect()
+    }
+
+    fn part(&self, file: &Arc<DataFile>, rows: Rows) -> Part {
+        Part { file: self.stored(file.clone()), columns: self.columns(), rows, other: None }
+    }
+
     /// Returns a writer for the change data feed, if the table has one after `commit`.
     pub(crate) fn feed_writer(&self, commit: &crate::edit::Commit) -> Option<FeedWriter> {
-        self.is_on(protocol::CHANGE_DATA_FEED, &commit.properties).then(|| {
-            let columns = with_change_type(&commit.columns);
-            FeedWriter(
-                self.writer(&columns, &commit.partition_by, &commit.properties).under(FOLDER),
-            )
+        self.is_on(CHANGE_DATA_FEED, &commit.properties).then(|| {
+            let writer = self.writer(&commit.columns, &commit.partition_by, &commit.properties);
+            FeedWriter(writer.with_hidden(with_change_type(&Fields::empty())).under(FOLDER))
         })
     }
 }
@@ -124,12 +154,32 @@ impl FeedWriter {
 }
 
 impl Part {
-    pub fn added(file: StoredFile) -> Self {
-        Self { file, rows: Rows::Added }
+    /// Reads the rows. Unless they are plain appends, their change type is in [`FEED_COLUMN`].
+    pub fn read(&self) -> Result<Batches> {
+        self.read_columns(self.columns.clone())
     }
 
-    /// Reads the rows. Unless they are plain appends, their change type is in [`FEED_COLUMN`].
-    pub fn read(&self, columns: &Fields) -> Result<Box<dyn Iterator<Item = Result<RecordBatch>>>> {
+    /// Reads only the columns at these indices.
+    pub fn project(&self, indices: &[usize]) -> Result<Batches> {
+        self.read_columns(indices.iter().filter_map(|&it| self.columns.get(it).cloned()).collect())
+    }
+
+    fn read_columns(&self, columns: Fields) -> Result<Batches> {
+        Ok(Box::new(self.read_stored(&columns)?.map(move |rows| for_readers(rows?, &columns))))
+    }
+
+    fn read_own(&self, columns: &Fields) -> Result<Batches> {
+        let Some(other) = &self.other else { return Ok(Box::new(self.file.read(columns)?)) };
+        let own = &*other.deleted_rows()? - &*self.file.deleted_rows()?;
+        if own.is_empty() {
+            return Ok(Box::new(std::iter::empty()));
+        }
+        Ok(Box::new(
+            self.file.read_rows(columns, Some(own.iter().map(|it| it as usize).collect()))?,
+        ))
+    }
+
+    fn read_stored(&self, columns: &Fields) -> Result<Batches> {
         let wants_old = self.rows == Rows::OldInFeed;
         let marked = |rows: RecordBatch, kind: ChangeType| {
             let kinds = std::iter::repeat_n(kind.name(), rows.num_rows());
@@ -148,13 +198,13 @@ impl Part {
             Ok(arrow::compute::filter_record_batch(&rows, &wanted)?)
         };
         Ok(match self.rows {
-            Rows::Added => Box::new(self.file.read(columns)?),
-            Rows::Removed => Box::new(
-                self.file.read(columns)?.map(move |rows| marked(rows?, ChangeType::Before)),
-            ),
-            Rows::Rewritten => Box::new(
-                self.file.read(columns)?.map(move |rows| marked(rows?, ChangeType::Insert)),
-            ),
+            Rows::Added => self.read_own(columns)?,
+            Rows::Removed => {
+                Box::new(self.read_own(columns)?.map(move |rows| marked(rows?, ChangeType::Before)))
+            }
+            Rows::Rewritten => {
+                Box::new(self.read_own(columns)?.map(move |rows| marked(rows?, ChangeType::Insert)))
+            }
             _ => Box::new(
                 self.file.read(&with_change_type(columns))?.map(move |rows| in_feed(rows?)),
             ),
@@ -169,8 +219,9 @@ impl Part {
     /// Returns false if the statistics show that no value of `column` is in that time range.
     pub fn may_hold_times(&self, column: &str, micros: &std::ops::Range<i64>) -> bool {
         let stats = self.file.entry.parsed_stats();
+        let column = self.file.format.stored_name(column).unwrap_or_default();
         let bound = |side: &str| {
-            Some(alluvium_values::Moment::parse(stats[side][column].as_str()?)?.to_timestamp())
+            Some(alluvium_values::Moment::parse(stats[side][&column].as_str()?)?.to_timestamp())
         };
         // Other writers truncate the upper bound to milliseconds.
         bound("minValues").is_none_or(|low| low < micros.end)

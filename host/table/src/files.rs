@@ -3,30 +3,33 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use alluvium_decode::TypedFile;
+use alluvium_decode::{TypedFile, variants_as_json};
 use alluvium_model::error::{Error, Result};
 use alluvium_model::exact_json::json_lines;
-use alluvium_model::rows::{columns_of, rows_of};
-use alluvium_model::schema::conform;
+use alluvium_model::rows::{columns_of, rows_of, select};
+use alluvium_model::schema::{conform, holds_variant};
 use alluvium_store::StorageError;
 use alluvium_values::{Conversion, ScalarBuilder, find_field};
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use arrow::datatypes::{DataType, Fields};
 use delta_kernel::SnapshotRef;
-use delta_kernel::actions::deletion_vector::DeletionVectorDescriptor;
 use delta_kernel::engine::arrow_data::ArrowEngineData;
+use delta_kernel::scan::StatsOptions;
 use serde::Deserialize;
 
 use crate::data_file::{DataFile, DeletionVector};
 use crate::error::Refusal;
+use crate::file_format::FileFormat;
 use crate::storage::Storage;
 use crate::table::Table;
+use crate::vectors::{RowSet, places_of};
 
 /// A data file that can be read on any thread.
 #[derive(Clone)]
 pub struct StoredFile {
     pub(crate) entry: Arc<DataFile>,
-    storage: Storage,
+    pub(crate) storage: Storage,
+    pub(crate) format: Arc<FileFormat>,
 }
 
 /// A file as the kernel's scan metadata describes it.
@@ -51,6 +54,7 @@ impl Table {
         };
         let mut known = head.files.lock();
         if known.is_none() {
+            self.check_readable()?;
             let listed = self.storage.list(self.storage.snapshot(Some(head.version))?)?;
             *known = Some(listed.into_iter().map(|file| (file.path.clone(), file)).collect());
         }
@@ -58,8 +62,8 @@ impl Table {
     }
 
     /// The data files of an earlier version, oldest first.
-    pub fn files_at(&self, version: u64) -> Result<Vec<StoredFile>> {
-        Ok(self.in_order(self.storage.list(self.storage.snapshot(Some(version))?)?.into_iter()))
+    pub(crate) fn files_at(&self, version: u64) -> Result<Vec<StoredFile>> {
+        self.at_version(version)?.files()
     }
 
     /// The paths of the head's data files and of their deletion vectors.
@@ -85,11 +89,13 @@ impl Table {
     /// Returns one row of the newest data file.
     pub fn sample(&self) -> Result<Option<RecordBatch>> {
         let Some(file) = self.files()?.pop() else { return Ok(None) };
-        file.read_rows(&self.columns(), Some(&[0]))?.next().transpose()
+        let first: Vec<_> = places_of(0..1, &*file.deleted_rows()?).map(|it| it as usize).collect();
+        file.read_rows(&self.columns(), Some(first))?.next().transpose()
     }
 
     pub(crate) fn stored(&self, entry: impl Into<Arc<DataFile>>) -> StoredFile {
-        StoredFile { entry: entry.into(), storage: self.storage.clone() }
+        let format = self.head.as_ref().map(|head| head.format.clone()).unwrap_or_default();
+        StoredFile { entry: entry.into(), storage: self.storage.clone(), format }
     }
 
     fn in_order(&self, files: impl Iterator<Item = Arc<DataFile>>) -> Vec<StoredFile> {
@@ -104,20 +110,33 @@ impl Storage {
         if snapshot.schema().fields().len() == 0 {
             return Ok(Vec::new());
         }
+        let files = self.list_with(snapshot.clone(), StatsOptions::json_only())?;
+        // A checkpoint may have the statistics only as a struct, which is slower to read.
+        let may_have_struct = snapshot.log_segment().checkpoint_version.is_some();
+        match may_have_struct && files.iter().any(|file| file.stats.is_none()) {
+            true => self.list_with(snapshot, StatsOptions::all()).or(Ok(files)),
+            false => Ok(files),
+        }
+    }
+
+    fn list_with(&self, snapshot: SnapshotRef, stats: StatsOptions) -> Result<Vec<Arc<DataFile>>> {
         self.with_engine(|engine| {
             let mut files = Vec::new();
-            for found in snapshot.scan_builder().build()?.scan_metadata(engine)? {
+            for found in snapshot.scan_builder().with_stats(stats).build()?.scan_metadata(engine)? {
                 let rows = ArrowEngineData::try_from_engine_data(
                     found?.scan_files.apply_selection_vector()?,
                 )?;
-                for listed in
-                    serde_json::Deserializer::from_slice(&json_lines(rows.record_batch())?)
-                        .into_iter()
+                let rows = select(rows.record_batch(), |name, _| name != "stats_parsed")?;
+                for listed in serde_json::Deserializer::from_slice(&json_lines(&rows)?).into_iter()
                 {
                     let Listed { file, file_constant_values } = listed?;
-                    let DataFile { partition_values, tags, .. } =
-                        file_constant_values.unwrap_or_default();
-                    files.push(Arc::new(DataFile { partition_values, tags, ..file }));
+                    let DataFile { path, size, modification_time, stats, deletion_vector, .. } =
+                        file;
+                    let rest = file_constant_values.unwrap_or_default();
+                    files.push(
+                        DataFile { path, size, modification_time, stats, deletion_vector, ..rest }
+                            .into(),
+                    );
                 }
             }
             Ok(files)
@@ -147,18 +166,6 @@ impl Storage {
     }
 }
 
-impl DeletionVector {
-    fn described(&self) -> delta_kernel::DeltaResult<DeletionVectorDescriptor> {
-        Ok(DeletionVectorDescriptor {
-            storage_type: self.storage_type.parse()?,
-            path_or_inline_dv: self.path_or_inline_dv.clone(),
-            offset: self.offset,
-            size_in_bytes: self.size_in_bytes,
-            cardinality: self.cardinality,
-        })
-    }
-}
-
 impl StoredFile {
     pub fn exists(&self) -> Result<bool> {
         let path = self.storage.path_of(&self.entry)?;
@@ -169,59 +176,90 @@ impl StoredFile {
         })
     }
 
-    /// Reads these columns of the file, one record batch at a time.
-    pub fn read(
-        &self,
-        columns: &Fields,
-    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
-        self.read_rows(columns, None)
+    /// The number of rows, with the deleted ones.
+    pub(crate) fn stored_row_count(&self) -> Result<u64> {
+        match self.entry.parsed_stats()["numRecords"].as_u64() {
+            Some(count) => Ok(count),
+            None => Ok(self.open(&Fields::empty(), None)?.row_count.unwrap_or(0)),
+        }
     }
 
-    /// Like [`StoredFile::read`], but reads only `rows` if given. These indices must ascend, and
-    /// they do not count the rows that the deletion vector deletes.
-    pub(crate) fn read_rows(
+    /// Returns `None` if `column` is not a partition column, and `Some(None)` for a null value.
+    pub(crate) fn partition_value(&self, column: &str) -> Option<Option<&str>> {
+        self.entry.partition_values.as_ref().filter(|values| !values.is_empty())?;
+        self.entry.partition_value(&self.format.stored_name(column)?)
+    }
+
+    /// Reads these columns of the rows that are not deleted, one record batch at a time.
+    pub(crate) fn read(
         &self,
         columns: &Fields,
-        rows: Option<&[usize]>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
-        let mut deleted = self.deleted_rows()?;
-        let rows = rows.map(|rows| in_the_file(rows, &std::mem::take(&mut deleted)));
-        let path = self.storage.path_of(&self.entry)?;
-        let file = self.storage.stores.open(&path, self.entry.size);
-        let unreadable = move |error: Error| StorageError::at(&path, error);
-        let is_wanted = |name: &str| {
-            find_field(columns, name).is_some() && self.entry.partition_value(name).is_none()
-        };
-        let mut file = file
-            .and_then(|file| TypedFile::parquet_part(file, is_wanted, rows.as_deref()))
-            .map_err(&unreadable)?;
-        let (stored, columns, mut first) = (self.clone(), columns.clone(), 0);
-        Ok(std::iter::from_fn(move || file.next(usize::MAX).transpose()).map(move |rows| {
-            let rows = stored.complete(&rows.map_err(&unreadable)?, &columns)?;
-            let numbers = first..first + rows.num_rows();
-            first = numbers.end;
-            if deleted.is_empty() {
+        self.read_without(columns, self.deleted_rows()?)
+    }
+
+    pub(crate) fn read_without(
+        &self,
+        columns: &Fields,
+        left_out: RowSet,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
+        let mut first = 0;
+        Ok(self.read_rows(columns, None)?.map(move |rows| {
+            let rows = rows?;
+            let (start, mut gaps) = (first, left_out.iter());
+            first += rows.num_rows() as u64;
+            gaps.advance_to(start);
+            let mut gaps = gaps.take_while(|&gap| gap < first).peekable();
+            if gaps.peek().is_none() {
                 return Ok(rows);
             }
-            let live: BooleanArray =
-                numbers.map(|row| deleted.binary_search(&row).is_err()).collect();
-            Ok(arrow::compute::filter_record_batch(&rows, &live)?)
+            let mut live = BooleanBufferBuilder::new(rows.num_rows());
+            live.append_n(rows.num_rows(), true);
+            gaps.for_each(|gap| live.set_bit((gap - start) as usize, false));
+            Ok(arrow::compute::filter_record_batch(&rows, &BooleanArray::from(live.finish()))?)
         }))
     }
 
-    pub(crate) fn deleted_rows(&self) -> Result<Vec<usize>> {
-        let Some(vector) = &self.entry.deletion_vector else { return Ok(Vec::new()) };
-        let rows = self.storage.with_engine(|engine| {
-            vector.described()?.row_indexes(engine.storage_handler(), self.storage.log.root_url())
-        })?;
-        Ok(rows.into_iter().map(|row| row as usize).collect())
+    /// Reads the rows at these ascending places, or else all, whether they are deleted or not.
+    pub(crate) fn read_rows(
+        &self,
+        columns: &Fields,
+        places: Option<Vec<usize>>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
+        let (mut file, path) =
+            (self.open(columns, places.as_deref())?, self.storage.path_of(&self.entry)?);
+        let (stored, columns, mut first) = (self.clone(), columns.clone(), 0);
+        Ok(std::iter::from_fn(move || file.next(usize::MAX).transpose()).map(move |rows| {
+            let rows = rows.map_err(|error| StorageError::at(&path, error))?;
+            let rows = stored.complete(&stored.format.with_present_names(rows)?, &columns)?;
+            let numbers = first..first + rows.num_rows();
+            first = numbers.end;
+            let places = numbers.map(|number| places.as_ref().map_or(number, |it| it[number]));
+            match &stored.format.tracking {
+                Some(tracking) => tracking.fill(rows, &stored.entry, places),
+                None => Ok(rows),
+            }
+        }))
+    }
+
+    fn open(&self, columns: &Fields, places: Option<&[usize]>) -> Result<TypedFile> {
+        let path = self.storage.path_of(&self.entry)?;
+        let is_wanted = |stored: &str| {
+            self.format.present_name(stored).is_some_and(|name| find_field(columns, name).is_some())
+                && self.entry.partition_value(stored).is_none()
+        };
+        let file = self.storage.stores.open(&path, self.entry.size);
+        file.and_then(|file| {
+            TypedFile::parquet_part(file, self.format.parquet.clone(), is_wanted, places)
+        })
+        .map_err(|error: Error| StorageError::at(&path, error))
     }
 
     /// Adds the partition columns, and those that are newer than the file.
     fn complete(&self, rows: &RecordBatch, columns: &Fields) -> Result<RecordBatch> {
         let mut found: Vec<_> = columns_of(rows).collect();
         for field in columns {
-            let Some(value) = self.entry.partition_value(field.name()) else { continue };
+            let Some(value) = self.partition_value(field.name()) else { continue };
             let unreadable = || {
                 self.storage
                     .refusal(Refusal::UnreadablePartitionValue { value: value.map(str::to_owned) })
@@ -242,16 +280,17 @@ impl StoredFile {
     }
 }
 
-/// Maps indices among the live rows to indices in the file, which also has the deleted rows.
-fn in_the_file(rows: &[usize], deleted: &[usize]) -> Vec<usize> {
-    let mut passed = 0;
-    let place = |&row: &usize| {
-        while deleted.get(passed).is_some_and(|&gap| gap <= row + passed) {
-            passed += 1;
-        }
-        row + passed
-    };
-    rows.iter().map(place).collect()
+/// The rows as they leave the table: with each variant as JSON text. They have these `columns`, and
+/// may have more after those.
+pub(crate) fn for_readers(rows: RecordBatch, columns: &Fields) -> Result<RecordBatch> {
+    if !columns.iter().any(|field| holds_variant(field.data_type())) {
+        return Ok(rows);
+    }
+    let mut shown: Vec<_> = columns_of(&rows).collect();
+    for ((_, values), field) in shown.iter_mut().zip(columns) {
+        *values = variants_as_json(values, field.data_type())?;
+    }
+    Ok(rows_of(shown, rows.num_rows())?)
 }
 
 /// Builds an array of `count` copies of `value`. Returns `None` if the type cannot hold it.

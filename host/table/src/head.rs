@@ -4,13 +4,18 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use alluvium_model::error::Result;
-use arrow::datatypes::{Fields, Schema};
-use delta_kernel::engine::arrow_conversion::TryIntoArrow;
-use deltalake::kernel::{Metadata, Protocol, Transaction};
+use arrow::datatypes::Fields;
+use deltalake::kernel::{Metadata, Transaction};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::data_file::DataFile;
+use crate::file_format::FileFormat;
+use crate::mapping::{self, Mapping};
+use crate::protocol::Protocol;
+use crate::row_tracking::Tracking;
+use crate::schema_string::columns_in;
 use crate::storage::Storage;
 use crate::txn::Positions;
 
@@ -22,6 +27,9 @@ pub(crate) struct Head {
     pub metadata: Metadata,
     pub protocol: Protocol,
     pub columns: Fields,
+    pub format: Arc<FileFormat>,
+    /// The configuration of each domain that was asked for or has changed since the load.
+    domains: Mutex<HashMap<String, Value>>,
     /// The size of this version's log entry. It is `None` if the head was loaded from a snapshot.
     pub(crate) entry_size: Option<u64>,
     pub positions: Mutex<Positions>,
@@ -40,7 +48,19 @@ pub(crate) struct Line {
     pub add: Option<DataFile>,
     pub remove: Option<DataFile>,
     pub cdc: Option<DataFile>,
-    pub commit_info: Option<serde_json::Value>,
+    pub commit_info: Option<Value>,
+    domain_metadata: Option<Domain>,
+}
+
+#[derive(Deserialize)]
+struct Domain {
+    domain: String,
+    configuration: String,
+    removed: bool,
+}
+
+pub(crate) fn domain_action(domain: &str, configuration: &Value) -> Value {
+    json!({"domainMetadata": {"domain": domain, "configuration": configuration.to_string(), "removed": false}})
 }
 
 pub(crate) fn lines(entry: &[u8]) -> impl Iterator<Item = serde_json::Result<Line>> {
@@ -60,22 +80,50 @@ impl Head {
 
     pub(crate) fn at(storage: &Storage, version: Option<u64>) -> Result<Self> {
         let loaded = storage.snapshot(version)?;
-        let metadata = loaded.table_configuration().metadata().clone();
-        Ok(Self {
+        let configuration = loaded.table_configuration();
+        let protocol = serde_json::from_value(json!(configuration.protocol()));
+        let mut head = Self {
             version: loaded.version(),
-            columns: columns_of(&metadata).map_err(|error| storage.error(error))?,
-            metadata,
-            protocol: loaded.table_configuration().protocol().clone(),
+            metadata: configuration.metadata().clone(),
+            protocol: protocol.map_err(|error| storage.error(error))?,
+            columns: Fields::empty(),
+            format: Arc::default(),
+            domains: Mutex::default(),
             entry_size: None,
             positions: Mutex::new(Positions::of(loaded)),
             files: Mutex::default(),
-        })
+        };
+        head.read_metadata().map_err(|error| storage.error(error))?;
+        Ok(head)
+    }
+
+    /// A domain's configuration, which is JSON null if it has none.
+    pub(crate) fn domain(&self, storage: &Storage, name: &str) -> Result<Value> {
+        let mut domains = self.domains.lock();
+        if !domains.contains_key(name) {
+            let snapshot = storage.snapshot(Some(self.version))?;
+            let configuration = storage.with_engine(|engine| {
+                let text = snapshot.get_domain_metadata_internal(name, engine)?;
+                Ok(text.map_or(Ok(Value::Null), |text| serde_json::from_str(&text))?)
+            })?;
+            domains.insert(name.to_owned(), configuration);
+        }
+        Ok(domains[name].clone())
+    }
+
+    fn read_metadata(&mut self) -> delta_kernel::DeltaResult<()> {
+        let properties = self.metadata.configuration();
+        let mode = properties.get(mapping::MODE).filter(|_| self.protocol.allows_mapping());
+        self.columns = columns_in(self.metadata.schema_string())?;
+        self.format =
+            FileFormat::new(Mapping::of(mode), &self.columns, Tracking::of(properties)).into();
+        Ok(())
     }
 
     pub(crate) fn advance(&mut self, entry: &[u8]) -> delta_kernel::DeltaResult<()> {
-        let mut added = Vec::new();
+        let (mut added, mut is_redefined) = (Vec::new(), false);
         for line in lines(entry) {
-            let Line { txn, metadata, protocol, add, remove, .. } = line?;
+            let Line { txn, metadata, protocol, add, remove, domain_metadata, .. } = line?;
             if let Some(files) = self.files.get_mut() {
                 remove.inspect(|file| _ = files.remove(&file.path));
                 added.extend(add.map(|file| (file.path.clone(), Arc::new(file))));
@@ -83,12 +131,19 @@ impl Head {
             if let Some(txn) = txn {
                 self.positions.get_mut().set(txn.app_id, txn.version);
             }
+            if let Some(Domain { domain, configuration, removed }) = domain_metadata {
+                let configuration = serde_json::from_str(&configuration).ok().filter(|_| !removed);
+                self.domains.get_mut().insert(domain, configuration.unwrap_or_default());
+            }
             if let Some(metadata) = metadata {
-                (self.columns, self.metadata) = (columns_of(&metadata)?, metadata);
+                (self.metadata, is_redefined) = (metadata, true);
             }
             if let Some(protocol) = protocol {
-                self.protocol = protocol;
+                (self.protocol, is_redefined) = (protocol, true);
             }
+        }
+        if is_redefined {
+            self.read_metadata()?;
         }
         // Adds are applied last, because a new deletion vector removes and adds the same path, and
         // the two actions may come in either order.
@@ -96,9 +151,4 @@ impl Head {
         (self.version, self.entry_size) = (self.version + 1, Some(entry.len() as u64));
         Ok(())
     }
-}
-
-pub(crate) fn columns_of(metadata: &Metadata) -> delta_kernel::DeltaResult<Fields> {
-    let schema: Schema = (&metadata.parse_schema()?).try_into_arrow()?;
-    Ok(schema.fields)
 }

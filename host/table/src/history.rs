@@ -13,11 +13,13 @@ use crate::storage::Storage;
 use crate::table::Table;
 
 const READS_AT_A_TIME: usize = 32;
+/// The property that turns in-commit timestamps on, and their key in `commitInfo`.
+pub(crate) const COMMIT_TIMES: &str = "delta.enableInCommitTimestamps";
+pub(crate) const COMMIT_TIME: &str = "inCommitTimestamp";
 
 /// A listing of `_delta_log/`.
 pub(crate) struct LogListing {
-    /// Each entry's version and time, oldest first. As in Spark, that is the file's modification
-    /// time.
+    /// Each entry's version and modification time, oldest first.
     pub entries: Vec<(u64, DateTime<Utc>)>,
     /// The files that belong to a version, with that version, oldest first.
     pub files: Vec<(u64, ObjectMeta)>,
@@ -45,7 +47,7 @@ impl LogListing {
         if has_first { 0 } else { self.checkpoints().first().copied().unwrap_or(0) }
     }
 
-    /// The version that was the newest at that time.
+    /// The version that was the newest at that time, by the files' modification times.
     pub fn version_at(&self, time: DateTime<Utc>) -> Option<u64> {
         self.entries
             .iter()
@@ -131,9 +133,38 @@ impl Storage {
             .and_then(|moment| DateTime::from_timestamp_micros(moment.to_timestamp()))
             .or_else(|| DateTime::from_timestamp_millis(text("datetime").parse().ok()?));
         match (text("version").parse().ok(), time) {
-            (None, Some(time)) => Ok(self.list_log()?.version_at(time)),
+            (None, Some(time)) => self.version_as_of(&self.list_log()?, time),
             (version, _) => Ok(version),
         }
+    }
+
+    /// The first version of those whose time is in their commit, if the table has such times.
+    fn first_timed_version(&self) -> Result<Option<u64>> {
+        let snapshot = self.snapshot(None)?;
+        let properties = snapshot.table_configuration().metadata().configuration();
+        let first = properties.get("delta.inCommitTimestampEnablementVersion");
+        let is_on = properties.get(COMMIT_TIMES).is_some_and(|is| is.eq_ignore_ascii_case("true"));
+        Ok(is_on.then(|| first.and_then(|first| first.parse().ok()).unwrap_or(0)))
+    }
+
+    /// As in Spark, a version's time is that in its commit, or else that of its file.
+    fn version_as_of(&self, log: &LogListing, time: DateTime<Utc>) -> Result<Option<u64>> {
+        let first = self.first_timed_version()?.unwrap_or(u64::MAX);
+        let (untimed, timed) = log.entries.split_at(log.entries.partition_point(|it| it.0 < first));
+        let (mut passed, mut end) = (0, timed.len());
+        while passed < end {
+            let middle = passed + (end - passed) / 2;
+            match self.time_of(timed[middle])? <= time {
+                true => passed = middle + 1,
+                false => end = middle,
+            }
+        }
+        let earlier = || untimed.iter().take_while(|(_, written)| *written <= time).last();
+        Ok(timed[..passed].last().or_else(earlier).map(|&(version, _)| version))
+    }
+
+    fn time_of(&self, (version, written): (u64, DateTime<Utc>)) -> Result<DateTime<Utc>> {
+        Ok(self.commit_info(version)?.and_then(|info| time_in(&info)).unwrap_or(written))
     }
 
     /// Resolves `at` to a version that the log still has, or to `None` for the latest.
@@ -151,13 +182,21 @@ impl Storage {
                 format!("version {version} any more; its log was cleaned up to version {oldest}")
             }
             TimeTravel::Version(version) => return Ok(Some(version)),
-            TimeTravel::AsOf(time) if log.version_at(time) >= Some(oldest) => {
-                return Ok(log.version_at(time));
-            }
-            _ => format!("version from before {}", log.time_of(oldest).unwrap_or_default()),
+            TimeTravel::AsOf(time) => match self.version_as_of(&log, time)? {
+                Some(version) if version >= oldest => return Ok(Some(version)),
+                _ => {
+                    let written = log.time_of(oldest).unwrap_or_default();
+                    format!("version from before {}", self.time_of((oldest, written))?)
+                }
+            },
+            TimeTravel::Latest => return Ok(None),
         };
         Err(TableError::NoSuchVersion { table: self.path.clone(), problem }.into())
     }
+}
+
+fn time_in(commit_info: &Value) -> Option<DateTime<Utc>> {
+    DateTime::from_timestamp_millis(commit_info[COMMIT_TIME].as_i64()?)
 }
 
 impl Table {
@@ -168,6 +207,7 @@ impl Table {
     /// Returns the last `limit` commits, newest first.
     pub fn history(&self, limit: usize) -> Result<Vec<Past>> {
         let entries = self.storage.list_log()?.entries;
+        let is_timed = self.is_on(COMMIT_TIMES, &Default::default());
         let newest = || entries.iter().rev().take(limit);
         let (mut times, mut history) = (newest().map(|&(_, time)| time), Vec::new());
         self.storage.read_entries(newest().map(|&(version, _)| version), |version, lines| {
@@ -175,7 +215,7 @@ impl Table {
             let added = || lines.iter().filter_map(|line| line.add.as_ref());
             history.push(Past {
                 version,
-                timestamp: times.next().unwrap_or_default(),
+                timestamp: time_in(&info).filter(|_| is_timed).or(times.next()).unwrap_or_default(),
                 operation: info["operation"].as_str().map(Into::into),
                 engine: info["engineInfo"]
                     .as_str()

@@ -41,14 +41,28 @@ impl Table {
 
     /// Opens an earlier version of the table, for reading only.
     pub(crate) fn at_version(&self, version: u64) -> Result<Self> {
-        let head = Some(Head::at(&self.storage, Some(version))?);
-        Ok(Self {
-            storage: self.storage.clone(),
-            workers: self.workers.clone(),
-            head,
-            conflicts: 0,
-            noted_ids: None,
-        })
+        let head = Head::at(&self.storage, Some(version))?;
+        Ok(Self::with_head(self.storage.clone(), &self.workers, Some(head)))
+    }
+
+    /// Opens `version` for reading, with the columns and the protocol that it had. That is cheap if
+    /// `earlier` is the version before. Returns `None` if the log can no longer tell.
+    pub fn retrace(&self, earlier: Option<Self>, version: u64) -> Result<Option<Self>> {
+        let storage = &self.storage;
+        let Some(entry) = storage.wait(storage.log.read_commit_entry(version))? else {
+            return Ok(None);
+        };
+        if let Some(mut table) = earlier.filter(|earlier| earlier.id() == self.id())
+            && let Some(head) = table.head.as_mut().filter(|head| head.version + 1 == version)
+        {
+            head.files.get_mut().take();
+            head.advance(&entry).map_err(|error| storage.error(error))?;
+            return Ok(Some(table));
+        }
+        match self.at_version(version) {
+            Err(_) if version < storage.list_log()?.oldest() => Ok(None),
+            loaded => loaded.map(Some),
+        }
     }
 
     /// Builds the version after `before` from its log entry, ignoring any checkpoint of that

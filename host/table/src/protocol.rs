@@ -1,33 +1,50 @@
-//! Checks which tables we may write to, and finds the lowest protocol that a schema needs.
+//! Checks which tables we may read and write, and finds the lowest protocol that a schema needs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use alluvium_model::error::Result;
-use alluvium_model::schema::paths_of;
-use alluvium_values::{map_parts, timestamp_ntz};
-use arrow::datatypes::{DataType, Fields};
-use deltalake::kernel::Protocol;
+use alluvium_model::schema::{holds_timestamp_ntz, paths_of};
+use arrow::datatypes::Fields;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Refusal;
-use crate::table::Table;
+use crate::mapping::{self, Mapping};
+use crate::properties::CHANGE_DATA_FEED;
+use crate::table::{Properties, Table};
+use crate::vectors;
 
-/// The writer features that we support, that ask nothing of a writer of whole files, or that
-/// [`Table::check_writable`] refuses only if the table uses them.
-const HONOURED_FEATURES: [&str; 13] = [
+pub(crate) const TIMESTAMP_NTZ: &str = "timestampNtz";
+
+/// The features that readers must know, and that we read and write.
+const READER_FEATURES: [&str; 11] = [
+    "columnMapping",
+    vectors::FEATURE,
+    TIMESTAMP_NTZ,
+    "vacuumProtocolCheck",
+    "v2Checkpoint",
+    "typeWidening",
+    "typeWidening-preview",
+    "variantType",
+    "variantType-preview",
+    "variantShredding",
+    "variantShredding-preview",
+];
+
+/// The other features that we support, or that [`Table::check_writable`] refuses only if the table
+/// uses them.
+const WRITER_FEATURES: [&str; 12] = [
     "appendOnly",
     "invariants",
     "checkConstraints",
     "changeDataFeed",
     "generatedColumns",
-    "columnMapping",
     "identityColumns",
-    "deletionVectors",
-    "timestampNtz",
     "domainMetadata",
-    "vacuumProtocolCheck",
-    "v2Checkpoint",
-    "typeWidening",
+    "rowTracking",
+    "inCommitTimestamp",
+    crate::clustering::FEATURE,
+    "allowColumnDefaults",
+    "materializePartitionColumns",
 ];
 
 /// The features that each legacy writer version adds, from version 2 on.
@@ -39,28 +56,10 @@ const LEGACY_FEATURES: [&[&str]; 5] = [
     &["identityColumns"],
 ];
 
-pub(crate) const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
-
-/// The `delta.` properties that the config may set, each with a test of its value and an example.
-type Property = (&'static str, fn(&str) -> bool, &'static str);
-const PROPERTIES: [Property; 7] = [
-    ("delta.appendOnly", |value| value.parse::<bool>().is_ok(), "true"),
-    (CHANGE_DATA_FEED, |value| value.parse::<bool>().is_ok(), "true"),
-    ("delta.enableExpiredLogCleanup", |value| value.parse::<bool>().is_ok(), "true"),
-    ("delta.checkpointInterval", |value| value.parse::<i32>().is_ok_and(|n| n > 0), "10"),
-    ("delta.dataSkippingNumIndexedCols", |value| value.parse::<i32>().is_ok_and(|n| n >= -1), "32"),
-    ("delta.logRetentionDuration", |value| value.starts_with("interval "), "interval 30 days"),
-    (
-        "delta.deletedFileRetentionDuration",
-        |value| value.starts_with("interval "),
-        "interval 7 days",
-    ),
-];
-
-/// The `protocol` action, which deltalake lets us read and build only through its JSON form.
+/// The `protocol` action.
 #[derive(PartialEq, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Versions {
+pub(crate) struct Protocol {
     min_reader_version: usize,
     min_writer_version: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,71 +68,38 @@ struct Versions {
     writer_features: Option<BTreeSet<String>>,
 }
 
-pub fn check_properties(properties: &BTreeMap<String, String>) -> Result<(), String> {
-    for (key, value) in
-        properties.iter().filter(|(key, _)| key.to_lowercase().starts_with("delta."))
-    {
-        let Some((_, is_valid, example)) = PROPERTIES.iter().find(|(name, ..)| name == key) else {
-            let names = PROPERTIES.map(|(name, ..)| name).join(", ");
-            return Err(format!(
-                "`table.properties` cannot set `{key}`. Of Delta's own it can set {names}"
-            ));
-        };
-        if !is_valid(value) {
-            return Err(format!(
-                "`{key}` in `table.properties` takes a value such as \"{example}\", not \"{value}\""
-            ));
-        }
-    }
-    Ok(())
-}
-
 impl Table {
-    /// Refuses a table with column mapping, whose files use other column names than its schema.
+    pub(crate) fn has_feature(&self, feature: &str) -> bool {
+        self.head.as_ref().is_some_and(|head| head.protocol.has(feature))
+    }
+
+    /// Whether a `timestamp_ntz` column would shut out no further reader.
+    pub fn allows_timestamp_ntz(&self) -> bool {
+        self.has_feature(TIMESTAMP_NTZ)
+    }
+
+    /// Refuses a version that needs a reader feature that we do not support.
     pub fn check_readable(&self) -> Result<()> {
-        match self.property("delta.columnMapping.mode", &BTreeMap::new()) {
-            Some(mode) if mode != "none" => Err(self.storage.refusal(Refusal::ColumnMapping)),
-            _ => Ok(()),
-        }
+        let checked = self.head.as_ref().map_or(Ok(()), |head| head.protocol.check_readable());
+        checked.map_err(|refusal| self.storage.refusal(refusal))
     }
 
     /// Refuses a table that requires a writer feature that we do not support.
     pub fn check_writable(&self) -> Result<()> {
         let Some(head) = &self.head else { return Ok(()) };
-        let refuse = |feature: &str| {
-            Err(self.storage.refusal(Refusal::UnsupportedFeature { feature: feature.to_string() }))
-        };
-        let versions = Versions::of(&head.protocol).map_err(|error| self.storage.error(error))?;
-        if versions.min_writer_version > 7 {
-            return refuse(&format!("writer version {}", versions.min_writer_version));
-        }
-        if let Some(feature) = versions
-            .writer_features
-            .iter()
-            .flatten()
-            .find(|f| !HONOURED_FEATURES.contains(&f.as_str()))
-        {
-            return refuse(&format!("the feature {feature}"));
-        }
-        for (key, value) in head.metadata.configuration() {
-            match key.as_str() {
-                "delta.columnMapping.mode" if value != "none" => {
-                    return refuse("the feature columnMapping");
-                }
-                "delta.setTransactionRetentionDuration" => {
-                    return refuse(&format!("{key} (it would expire the source positions)"));
-                }
-                _ => {}
-            }
+        head.protocol.check_writable().map_err(|refusal| self.storage.refusal(refusal))?;
+        let refuse = |feature| Err(self.storage.refusal(Refusal::UnsupportedFeature { feature }));
+        let expiry = "delta.setTransactionRetentionDuration";
+        if head.metadata.configuration().contains_key(expiry) {
+            return refuse(format!("{expiry} (it would expire the source positions)"));
         }
         for (path, field) in paths_of(&head.columns) {
             for (key, feature) in [
                 ("delta.identity.start", "identityColumns"),
-                ("delta.typeChanges", "typeWidening"),
                 ("__CHAR_VARCHAR_TYPE_STRING", "char or varchar"),
             ] {
                 if field.metadata().contains_key(key) {
-                    return refuse(&format!("the feature {feature} on column `{path}`"));
+                    return refuse(format!("the feature {feature} on column `{path}`"));
                 }
             }
         }
@@ -141,53 +107,85 @@ impl Table {
     }
 }
 
-/// The protocol that these columns and properties need, if `current` is not enough.
-pub(crate) fn upgrade(
-    current: Option<&Protocol>,
-    columns: &Fields,
-    properties: &BTreeMap<String, String>,
-) -> serde_json::Result<Option<Protocol>> {
-    let current = current.map(Versions::of).transpose()?;
-    let lowest = Versions {
-        min_reader_version: 1,
-        min_writer_version: 2,
-        reader_features: None,
-        writer_features: None,
-    };
-    let mut needed = current.clone().unwrap_or(lowest);
-    for (property, feature, legacy_version) in
-        [("delta.appendOnly", "appendOnly", 2), (CHANGE_DATA_FEED, "changeDataFeed", 4)]
-    {
-        if properties.get(property).is_some_and(|value| value == "true") {
-            needed.min_writer_version = needed.min_writer_version.max(legacy_version);
-            needed
-                .writer_features
-                .iter_mut()
-                .for_each(|features| _ = features.insert(feature.into()));
-        }
+impl Protocol {
+    pub fn has(&self, feature: &str) -> bool {
+        self.writer_features.as_ref().is_some_and(|features| features.contains(feature))
     }
-    if paths_of(columns).iter().any(|(_, field)| holds_timestamp_ntz(field.data_type())) {
-        needed.add_table_feature("timestampNtz");
-    }
-    if Some(&needed) == current.as_ref() {
-        return Ok(None);
-    }
-    serde_json::from_value(serde_json::to_value(needed)?).map(Some)
-}
 
-fn holds_timestamp_ntz(data_type: &DataType) -> bool {
-    match (data_type, map_parts(data_type)) {
-        (_, Some((key, value))) => {
-            holds_timestamp_ntz(key.data_type()) || holds_timestamp_ntz(value.data_type())
-        }
-        (DataType::List(element), _) => holds_timestamp_ntz(element.data_type()),
-        _ => data_type == &timestamp_ntz(),
+    /// The table property counts only with this.
+    pub fn allows_mapping(&self) -> bool {
+        self.min_reader_version == 2 || self.reader_features().any(|it| it == "columnMapping")
     }
-}
 
-impl Versions {
-    fn of(protocol: &Protocol) -> serde_json::Result<Self> {
-        serde_json::from_value(serde_json::to_value(protocol)?)
+    pub fn reader_features(&self) -> impl Iterator<Item = &str> {
+        self.reader_features.iter().flatten().map(String::as_str)
+    }
+
+    pub fn check_readable(&self) -> Result<(), Refusal> {
+        let feature = match self.reader_features().find(|it| !READER_FEATURES.contains(it)) {
+            _ if self.is_catalog_managed() => return Err(Refusal::CatalogManaged),
+            Some(feature) => format!("the feature {feature}"),
+            None if self.min_reader_version > 3 => {
+                format!("reader version {}", self.min_reader_version)
+            }
+            None => return Ok(()),
+        };
+        Err(Refusal::UnreadableFeature { feature })
+    }
+
+    pub fn check_writable(&self) -> Result<(), Refusal> {
+        let is_known = |it: &str| READER_FEATURES.contains(&it) || WRITER_FEATURES.contains(&it);
+        let feature = match self.writer_features.iter().flatten().find(|it| !is_known(it)) {
+            _ if self.is_catalog_managed() => return Err(Refusal::CatalogManaged),
+            Some(feature) => format!("the feature {feature}"),
+            None if self.min_writer_version > 7 => {
+                format!("writer version {}", self.min_writer_version)
+            }
+            None => return self.check_readable(),
+        };
+        Err(Refusal::UnsupportedFeature { feature })
+    }
+
+    fn is_catalog_managed(&self) -> bool {
+        ["catalogManaged", "catalogOwned-preview"].iter().any(|feature| self.has(feature))
+    }
+
+    /// The protocol that these columns and properties need, if `current` is not enough.
+    pub fn upgrade(
+        current: Option<&Self>,
+        columns: &Fields,
+        properties: &Properties,
+    ) -> Option<Self> {
+        let mut needed = current.cloned().unwrap_or(Self {
+            min_reader_version: 1,
+            min_writer_version: 2,
+            reader_features: None,
+            writer_features: None,
+        });
+        let is_on = |property: &str| properties.get(property).is_some_and(|value| value == "true");
+        for (is_needed, feature, versions) in [
+            (is_on("delta.appendOnly"), "appendOnly", (1, 2)),
+            (is_on(CHANGE_DATA_FEED), "changeDataFeed", (1, 4)),
+            (Mapping::of(properties.get(mapping::MODE)) != Mapping::None, "columnMapping", (2, 5)),
+        ] {
+            if is_needed {
+                needed.add_legacy_feature(feature, versions);
+            }
+        }
+        if is_on(vectors::ENABLED) {
+            needed.add_table_feature(vectors::FEATURE);
+        }
+        if columns.iter().any(|field| holds_timestamp_ntz(field.data_type())) {
+            needed.add_table_feature(TIMESTAMP_NTZ);
+        }
+        Some(needed).filter(|needed| Some(needed) != current)
+    }
+
+    fn add_legacy_feature(&mut self, feature: &str, (reader, writer): (usize, usize)) {
+        self.min_reader_version = self.min_reader_version.max(reader);
+        self.min_writer_version = self.min_writer_version.max(writer);
+        let of_readers = self.reader_features.iter_mut().filter(|_| reader > 1);
+        of_readers.chain(&mut self.writer_features).for_each(|it| _ = it.insert(feature.into()));
     }
 
     /// Adds a table feature. An upgraded legacy protocol must list all that its version implied.

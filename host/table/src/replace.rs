@@ -8,6 +8,7 @@ use alluvium_values::find_field;
 use crate::data_file::DataFile;
 use crate::edit::{Commit, Edit};
 use crate::files::repeated;
+use crate::mapping::physical_name;
 use crate::partition::{Values, spelled};
 use crate::table::Table;
 
@@ -20,8 +21,11 @@ impl Table {
             let fields =
                 commit.partition_by.iter().filter_map(|name| find_field(&commit.columns, name));
             let value = |field: &arrow::datatypes::Field| {
-                let value =
-                    repeated(file.partition_value(field.name()).flatten(), field.data_type(), 1)?;
+                let value = repeated(
+                    file.partition_value(&physical_name(field)).flatten(),
+                    field.data_type(),
+                    1,
+                )?;
                 Ok(value.and_then(|value| spelled(&value, 0)))
             };
             fields.map(|(_, field)| value(field)).collect()

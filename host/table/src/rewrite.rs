@@ -3,24 +3,32 @@
 use alluvium_model::error::Result;
 use alluvium_model::rows::columns_of;
 use alluvium_model::schema::conform;
-use alluvium_values::{Conversion, render};
+use alluvium_values::{Conversion, find_field, render};
 use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 
+use crate::annotations::{TYPE_CHANGES, without_annotation};
 use crate::edit::{Commit, Operation};
 use crate::error::Refusal;
 use crate::partition::unstorable_partition_values;
 use crate::table::Table;
-use crate::writer::Writer;
 
 impl Table {
     /// Fills `commit` with the files that bring the table to the commit's columns and partitions.
     /// Refuses if a stored value would not survive.
     pub fn rewrite(&self, commit: &mut Commit) -> Result<()> {
-        let mut writer = self.writer(&commit.columns, &commit.partition_by, &commit.properties);
+        let mut writer = self.copying_writer(commit);
+        commit.columns = without_annotation(writer.columns().clone(), TYPE_CHANGES);
+        let (old, new) = (self.with_tracking(&self.columns()), self.with_tracking(&commit.columns));
+        let type_of = |columns, name| Some(find_field(columns, name)?.1.data_type());
+        let keeps_partitions =
+            commit.partition_by.iter().all(|name| type_of(&old, name) == type_of(&new, name));
         for file in self.files()? {
-            for rows in file.read(&self.columns())? {
-                self.convert(&rows?, commit, &mut writer)?;
+            if keeps_partitions {
+                writer.spell_like(&file)?;
+            }
+            for rows in file.read(&old)? {
+                writer.write_rows(&self.convert(&rows?, &old, &new, &commit.partition_by)?)?;
             }
             commit.removes.push(file.entry);
         }
@@ -29,21 +37,24 @@ impl Table {
         Ok(())
     }
 
-    fn convert(&self, stored: &RecordBatch, commit: &Commit, writer: &mut Writer) -> Result<()> {
-        let converted = conform(stored, &commit.columns, Conversion::AnyKind)?;
+    fn convert(
+        &self,
+        stored: &RecordBatch,
+        old: &Fields,
+        new: &Fields,
+        partition_by: &[String],
+    ) -> Result<RecordBatch> {
+        let converted = conform(stored, new, Conversion::AnyKind)?;
         let problem = match converted.misfits.first() {
             Some(misfit) => Some(misfit.to_string()),
-            None => first_change(stored, &converted.rows, &self.columns())?,
+            None => first_change(stored, &converted.rows, old)?,
         };
-        let unstorable = || {
-            unstorable_partition_values(&converted.rows, &commit.partition_by)
-                .pop()
-                .map(|(_, why)| why)
-        };
+        let unstorable =
+            || unstorable_partition_values(&converted.rows, partition_by).pop().map(|(_, why)| why);
         if let Some(problem) = problem.or_else(unstorable) {
             return Err(self.storage.refusal(Refusal::ValueWouldChange { problem }));
         }
-        writer.write_rows(&converted.rows)
+        Ok(converted.rows)
     }
 }
 

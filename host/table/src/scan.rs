@@ -3,12 +3,23 @@
 use std::path::{Path, PathBuf};
 
 use alluvium_model::error::Result;
+use alluvium_model::schema::conform;
+use alluvium_model::work::Workers;
 use alluvium_store::Stores;
+use alluvium_values::Conversion;
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Schema, SchemaRef};
 use deltalake::DeltaTable;
 
 use crate::error::TableError;
+use crate::feed::Part;
+use crate::files::for_readers;
+use crate::head::Head;
 use crate::history::TimeTravel;
+use crate::protocol::TIMESTAMP_NTZ;
 use crate::storage::Storage;
+use crate::table::Table;
+use crate::vectors;
 
 pub enum Located {
     Table(PathBuf),
@@ -16,12 +27,22 @@ pub enum Located {
     Rejects(PathBuf),
 }
 
-/// Opens the table with delta-rs. Returns `None` for a rejects table that does not exist yet.
+pub enum Queried {
+    Delta(Box<DeltaTable>),
+    /// A table that delta-rs refuses or would show wrongly, so that its files are read directly.
+    Parts(SchemaRef, Vec<Part>),
+}
+
+/// The reader features with which delta-rs gives the rows as we would.
+const KNOWN_TO_DELTA_RS: [&str; 4] =
+    ["columnMapping", vectors::FEATURE, TIMESTAMP_NTZ, "v2Checkpoint"];
+
+/// Returns `None` for a rejects table that does not exist yet.
 pub fn open_for_query(
     stores: &Stores,
     located: &Located,
     at: TimeTravel,
-) -> Result<Option<DeltaTable>> {
+) -> Result<Option<Queried>> {
     let path = located.path();
     let storage = Storage::at(stores, path)?;
     if !storage.wait(storage.log.is_delta_table_location())? {
@@ -30,16 +51,20 @@ pub fn open_for_query(
             Located::Table(_) => Err(storage.absence()),
         };
     }
-    let version = storage.version_for(at)?;
-    if storage.snapshot(version)?.schema().fields().len() == 0 {
+    let head = Head::at(&storage, storage.version_for(at)?)?;
+    head.protocol.check_readable().map_err(|refusal| storage.refusal(refusal))?;
+    if head.columns.is_empty() {
         return Err(TableError::NoColumnsYet { name: path.to_owned() }.into());
     }
-    let mut table = DeltaTable::new(storage.log.clone());
-    match version {
-        Some(version) => storage.wait(table.load_version(version))?,
-        None => storage.wait(table.load())?,
+    if head.protocol.reader_features().all(|feature| KNOWN_TO_DELTA_RS.contains(&feature)) {
+        let mut table = DeltaTable::new(storage.log.clone());
+        storage.wait(table.load_version(head.version))?;
+        return Ok(Some(Queried::Delta(table.into())));
     }
-    Ok(Some(table))
+    let table = Table::with_head(storage, &Workers::new(1)?, Some(head));
+    let (columns, none) = (table.columns(), RecordBatch::new_empty(Schema::empty().into()));
+    let shown = for_readers(conform(&none, &columns, Conversion::SameKind)?.rows, &columns)?;
+    Ok(Some(Queried::Parts(shown.schema(), table.parts()?)))
 }
 
 impl Located {

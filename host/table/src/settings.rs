@@ -61,6 +61,16 @@ pub struct TableSettings {
     pub changelog: Option<PathBuf>,
     /// The columns by which the table is partitioned.
     pub partition_by: Vec<String>,
+    /// The columns by which compaction sorts new files, so that filters on them skip files. They can
+    /// be changed at any time. This turns `compact` on.
+    #[serde(deserialize_with = "units::one_or_many")]
+    #[schemars(with = "editor::Names")]
+    pub cluster_by: Vec<String>,
+    /// The most memory in which a following dataset keeps the table's keys, so that it need not read
+    /// them for each commit. The default is 512MiB.
+    #[serde(deserialize_with = "units::size")]
+    #[schemars(with = "editor::Size")]
+    pub key_cache: usize,
     /// Delta table properties, which the next run sets.
     #[schemars(with = "BTreeMap<String, editor::Scalar>")]
     pub properties: BTreeMap<String, String>,
@@ -153,6 +163,8 @@ impl Default for TableSettings {
             track: Vec::new(),
             changelog: None,
             partition_by: Vec::new(),
+            cluster_by: Vec::new(),
+            key_cache: 512 << 20,
             properties: BTreeMap::new(),
             compact: None,
             vacuum: None,
@@ -226,13 +238,25 @@ impl TableSettings {
         {
             return Err(format!("`table.{key}.every` is a time above zero, such as 1h"));
         }
-        let mut zorder = self.compact.iter().flat_map(|compact| &compact.zorder);
-        match zorder.find(|name| lists_path(&self.partition_by, name)) {
-            Some(name) => Err(format!(
-                "`{name}` partitions the table, so leave it out of `table.compact.zorder`"
-            )),
-            None => Ok(()),
+        let zorder = self.compact.as_ref().map_or(&[][..], |compact| &compact.zorder);
+        if !zorder.is_empty() && !self.cluster_by.is_empty() {
+            return Err(
+                "`table.cluster_by` and `table.compact.zorder` both set the order. Keep one".into(),
+            );
         }
+        for (key, names) in [("compact.zorder", zorder), ("cluster_by", &self.cluster_by)] {
+            if let Some(name) = names.iter().find(|name| lists_path(&self.partition_by, name)) {
+                return Err(format!(
+                    "`{name}` partitions the table, so leave it out of `table.{key}`"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// The schedule of compaction, if there is one.
+    pub fn compaction(&self) -> Option<Compact> {
+        self.compact.clone().or_else(|| (!self.cluster_by.is_empty()).then(Compact::default))
     }
 }
 

@@ -2,6 +2,7 @@
 //! never excludes a value that the file has.
 
 use alluvium_model::error::Result;
+use alluvium_model::schema::is_variant;
 use alluvium_values::render;
 use arrow::array::{
     Array, ArrayRef, AsArray, Date32Array, Decimal128Array, RecordBatch, StringArray,
@@ -127,9 +128,10 @@ impl Stats {
         for (field, column) in fields.iter().zip(columns) {
             let path = [parent, &[field.name().clone()]].concat();
             let nulls = NullBuffer::union(above, column.nulls());
-            if let Some(inner) = column.as_struct_opt() {
+            let is_variant = is_variant(field.data_type());
+            if let Some(inner) = column.as_struct_opt().filter(|_| !is_variant) {
                 self.visit(&path, inner.fields(), inner.columns(), nulls.as_ref())?;
-            } else if !field.data_type().is_nested() {
+            } else if is_variant || !field.data_type().is_nested() {
                 // Stale values under a null struct are included, which can only loosen the bounds.
                 let (data_type, nulls) =
                     (field.data_type().clone(), nulls.map_or(0, |nulls| nulls.null_count()));

@@ -12,7 +12,7 @@ use delta_kernel::{Snapshot, SnapshotRef};
 use deltalake::logstore::{LogStoreRef, StorageConfig, commit_uri_from_version, default_logstore};
 use deltalake::{ObjectStore, ObjectStoreError};
 
-use crate::error::{Refused, TableError};
+use crate::error::{Refusal, Refused, TableError};
 
 /// A table's location, with the clients for its files and its log.
 #[derive(Clone)]
@@ -103,7 +103,11 @@ impl Storage {
             Some(version) => builder.at_version(version),
             None => builder,
         };
-        self.with_engine(|engine| builder.build(engine))
+        let built = self.with_engine(|engine| match builder.build(engine) {
+            Err(delta_kernel::Error::MaxCatalogVersion(_)) => Ok(None),
+            built => built.map(Some),
+        });
+        built?.ok_or_else(|| self.refusal(Refusal::CatalogManaged))
     }
 
     pub(crate) fn with_engine<T>(

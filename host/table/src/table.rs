@@ -6,8 +6,10 @@ use alluvium_model::error::{Cause, Error, Result};
 use alluvium_model::work::Workers;
 use alluvium_store::Stores;
 use arrow::datatypes::Fields;
+use parking_lot::Mutex;
 
 use crate::head::Head;
+use crate::key_cache::KeyCache;
 use crate::storage::Storage;
 
 pub(crate) type Properties = std::collections::BTreeMap<String, String>;
@@ -20,6 +22,7 @@ pub struct Table {
     pub(crate) conflicts: u64,
     /// The number of `txn` ids in the log when `positions.json` was last found to be current.
     pub(crate) noted_ids: Option<usize>,
+    pub(crate) key_cache: Mutex<KeyCache>,
 }
 
 impl Table {
@@ -34,15 +37,23 @@ impl Table {
 
     /// Opens the table at `path`, which need not exist. Only the first commit creates it.
     pub fn open(stores: &Stores, workers: &Workers, path: &Path) -> Result<Self> {
-        let mut table = Self {
-            storage: Storage::at(stores, path)?,
-            workers: workers.clone(),
-            head: None,
-            conflicts: 0,
-            noted_ids: None,
-        };
+        let mut table = Self::with_head(Storage::at(stores, path)?, workers, None);
         table.refresh()?;
         Ok(table)
+    }
+
+    pub(crate) fn with_head(storage: Storage, workers: &Workers, head: Option<Head>) -> Self {
+        let (workers, key_cache) = (workers.clone(), Mutex::default());
+        Self { storage, workers, head, conflicts: 0, noted_ids: None, key_cache }
+    }
+
+    /// Lets merges keep the keys of the files that they search, in up to this much memory.
+    pub fn keep_keys(&mut self, bytes: usize) {
+        self.key_cache.get_mut().budget = bytes;
+    }
+
+    pub(crate) fn domain(&self, name: &str) -> Result<serde_json::Value> {
+        self.head.as_ref().map_or(Ok(Default::default()), |head| head.domain(&self.storage, name))
     }
 
     /// Returns how often another writer won the race for a version, and resets the count.

@@ -11,6 +11,8 @@ use crate::table::Table;
 
 pub(crate) const POINTER: &str = "alluvium.schema";
 pub(crate) const FOLDER: &str = "schema";
+/// The reason of the first schema version of a table that we have not created.
+const FOREIGN: &str = "made by another writer";
 const PROPOSALS: &str = "proposals";
 /// Three notes, which are overwritten and which no data depends on: the gate's open proposal, a
 /// user's open proposal, and any other reason why the dataset is blocked.
@@ -82,9 +84,7 @@ impl Table {
     pub fn schema_state(&self) -> Result<SchemaState> {
         let mut state: SchemaState = match self.position(POINTER)? {
             Some(number) => self.read_numbered(FOLDER, number)?,
-            None => {
-                SchemaState { reason: "made by another writer".into(), ..SchemaState::default() }
-            }
+            None => SchemaState { reason: FOREIGN.into(), ..SchemaState::default() },
         };
         state.columns = to_stored(&self.columns());
         state.layout.partition_by = self.partition_by().to_vec();
@@ -108,6 +108,14 @@ impl Table {
             breaks.retain(|broken| broken.path != "partition_by" && !self.columns().is_empty());
         }
         Ok(breaks)
+    }
+
+    /// Whether another engine has created the table.
+    pub fn is_foreign(&self) -> Result<bool> {
+        if self.version().is_none() || self.is_on(crate::ids::MARK, &Default::default()) {
+            return Ok(false);
+        }
+        Ok(self.schema_history()?.first().is_some_and(|first| first.state.reason == FOREIGN))
     }
 
     /// Makes `state` the next version.

@@ -1,20 +1,23 @@
 //! Turns rows into Parquet data files. Row groups are encoded on all cores, then appended to one
 //! open file for each partition. A large file is written in parts, and no file handle stays open.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use alluvium_model::error::{Error, Result};
 use alluvium_model::work::{Job, Workers};
-use alluvium_values::{find_field, relaxed};
+use alluvium_values::find_field;
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
+use arrow::datatypes::{Fields, SchemaRef};
 use indexmap::IndexMap;
 use parquet::file::writer::SerializedFileWriter;
 
 use crate::data_file::DataFile;
 use crate::encode::{RowGroup, parquet_writer};
 use crate::error::TableError;
+use crate::file_schema::{FileRules, FileSchema};
+use crate::files::{StoredFile, repeated};
+use crate::mapping::{Mapper, physical_name};
 use crate::partition::{self, Partition, Rows, Values};
 use crate::stats::Stats;
 use crate::storage::Storage;
@@ -32,19 +35,23 @@ const BUFFERED_BYTES: usize = 64 << 20;
 pub(crate) const FILE_BYTES: usize = 128 << 20;
 /// How many files may be syncing or uploading while the next ones are encoded.
 const LANDINGS: usize = 16;
-/// Delta's default for `delta.dataSkippingNumIndexedCols`.
+pub(crate) const INDEXED_COLUMNS_PROPERTY: &str = "delta.dataSkippingNumIndexedCols";
+/// Delta's default for that.
 const INDEXED_COLUMNS: usize = 32;
+/// Stands for the feature `materializePartitionColumns` in a table that is built to replace one.
+pub(crate) const STORES_PARTITION_COLUMNS: &str = "alluvium.materializePartitionColumns";
 
 pub struct Writer {
     storage: Storage,
     workers: Workers,
     folder: &'static str,
     file_bytes: usize,
-    indexed_columns: usize,
-    partition_by: Vec<String>,
+    rules: FileRules,
+    mapper: Option<Mapper>,
     columns: Fields,
-    /// The schema of the data files, which has no partition columns and is all nullable.
-    schema: SchemaRef,
+    schema: Arc<FileSchema>,
+    /// How the files that are being rewritten spell their partitions.
+    spellings: HashMap<Values, Values>,
     waiting: IndexMap<Values, Waiting>,
     waiting_bytes: usize,
     /// The part of `waiting_bytes` in shared batches, which is freed only when all are encoded.
@@ -77,17 +84,13 @@ impl Table {
         &self,
         columns: &Fields,
         partition_by: &[String],
-        properties: &std::collections::BTreeMap<String, String>,
+        properties: &BTreeMap<String, String>,
     ) -> Writer {
-        let property = |key| self.property(key, properties);
-        // -1 means all columns. A list of columns also gets all: extra statistics do no harm.
-        let indexed_columns = match (
-            property("delta.dataSkippingStatsColumns"),
-            property("delta.dataSkippingNumIndexedCols"),
-        ) {
-            (None, None) => INDEXED_COLUMNS,
-            (None, Some(count)) => count.parse().unwrap_or(usize::MAX),
-            (Some(_), _) => usize::MAX,
+        let rules = FileRules {
+            partition_by: partition_by.to_vec(),
+            stores_partition_columns: self.stores_partition_columns(properties),
+            indexed_columns: self.indexed_columns(properties),
+            hidden: Fields::empty(),
         };
         let mut writer = Writer {
             storage: self.storage.clone(),
@@ -95,10 +98,11 @@ impl Table {
             folder: "",
             file_bytes: FILE_BYTES,
             landings: VecDeque::new(),
-            indexed_columns,
-            partition_by: partition_by.to_vec(),
+            mapper: self.mapper(properties, partition_by),
             columns: Fields::empty(),
-            schema: Arc::new(Schema::empty()),
+            schema: FileSchema::new(&Fields::empty(), &rules).into(),
+            rules,
+            spellings: HashMap::new(),
             waiting: IndexMap::new(),
             waiting_bytes: 0,
             shared_bytes: 0,
@@ -109,6 +113,28 @@ impl Table {
         };
         writer.grow_to(columns);
         writer
+    }
+
+    /// A writer for rows that are copied from the table's files, with what row tracking keeps of them.
+    pub(crate) fn copying_writer(&self, commit: &crate::edit::Commit) -> Writer {
+        let writer = self.writer(&commit.columns, &commit.partition_by, &commit.properties);
+        writer.with_hidden(self.with_tracking(&Fields::empty()))
+    }
+
+    pub(crate) fn stores_partition_columns(&self, coming: &BTreeMap<String, String>) -> bool {
+        self.has_feature("materializePartitionColumns")
+            || self.is_on(STORES_PARTITION_COLUMNS, coming)
+    }
+
+    /// -1 means all columns. A list of columns, or clustering keys, also get all: extra statistics
+    /// do no harm.
+    pub(crate) fn indexed_columns(&self, coming: &BTreeMap<String, String>) -> usize {
+        let is_listed = self.property("delta.dataSkippingStatsColumns", coming).is_some();
+        match self.property(INDEXED_COLUMNS_PROPERTY, coming) {
+            _ if is_listed || self.has_feature(crate::clustering::FEATURE) => usize::MAX,
+            None => INDEXED_COLUMNS,
+            Some(count) => count.parse().unwrap_or(usize::MAX),
+        }
     }
 }
 
@@ -123,21 +149,42 @@ impl Writer {
         Self { file_bytes, ..self }
     }
 
+    pub(crate) fn with_hidden(mut self, hidden: Fields) -> Self {
+        self.rules.hidden = hidden;
+        self.grow_to(&self.columns.clone());
+        self
+    }
+
+    /// Keeps the file's spelling of its partition. Other engines read a time without a zone there in
+    /// their session's zone, so ours would move it.
+    pub(crate) fn spell_like(&mut self, file: &StoredFile) -> Result<()> {
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        for name in &self.rules.partition_by {
+            let found = find_field(&self.columns, name).zip(file.partition_value(name));
+            let Some(((_, field), value)) = found else { return Ok(()) };
+            let Some(typed) = repeated(value, field.data_type(), 1)? else { return Ok(()) };
+            ours.push(partition::spelled(&typed, 0));
+            theirs.push(value.map(str::to_owned));
+        }
+        self.spellings.insert(ours, theirs);
+        Ok(())
+    }
+
+    /// The table's columns, of which the new ones have got their physical names here.
+    pub fn columns(&self) -> &Fields {
+        &self.columns
+    }
+
     pub(crate) fn write_rows(&mut self, rows: &RecordBatch) -> Result<()> {
-        partition::split(rows, &self.partition_by)?
+        partition::split(rows, &self.rules.partition_by)?
             .into_iter()
             .try_for_each(|part| self.write(part))
     }
 
     /// Switches to the table's new columns after an additive schema change.
     pub fn grow_to(&mut self, columns: &Fields) {
-        let stored =
-            columns.iter().filter(|field| !partition::is_listed(&self.partition_by, field.name()));
-        let fields: Fields = stored
-            .map(|field| Field::new(field.name(), relaxed(field.data_type()), true))
-            .collect();
-        self.schema = Arc::new(Schema::new(fields));
-        self.columns = columns.clone();
+        self.columns = self.mapper.as_mut().map_or_else(|| columns.clone(), |it| it.map(columns));
+        self.schema = FileSchema::new(&self.columns, &self.rules).into();
     }
 
     pub fn write(&mut self, partition: Partition) -> Result<()> {
@@ -157,7 +204,7 @@ impl Writer {
             }
         }
         waiting.parts.push(partition.rows);
-        if self.schema.fields().is_empty() {
+        if self.schema.data_columns == 0 {
             return Ok(());
         }
         if waiting.rows >= ROW_GROUP_ROWS || waiting.bytes >= ROW_GROUP_BYTES {
@@ -193,22 +240,28 @@ impl Writer {
         }
         self.landings.drain(..).try_for_each(|landing| self.storage.wait_for(landing))?;
         let with_values = |(values, add): (Values, DataFile)| DataFile {
-            partition_values: Some(names.iter().cloned().zip(values).collect()),
+            partition_values: Some(
+                names
+                    .iter()
+                    .cloned()
+                    .zip(self.spellings.get(&values).cloned().unwrap_or(values))
+                    .collect(),
+            ),
             ..add
         };
         Ok(self.written.into_iter().map(with_values).collect())
     }
 
-    /// Returns the partition columns as the table spells them. Fails if one is missing, or if there
+    /// Returns the partition columns as the log spells them. Fails if one is missing, or if there
     /// is no other column.
     pub fn partition_names(&self) -> Result<Vec<String>> {
         let name = |name: &String| {
-            find_field(&self.columns, name).map(|(_, field)| field.name().clone()).ok_or_else(
+            find_field(&self.columns, name).map(|(_, field)| physical_name(field)).ok_or_else(
                 || Error::from(TableError::PartitionColumnMissing { name: name.to_string() }),
             )
         };
-        let names = self.partition_by.iter().map(name).collect::<Result<Vec<_>>>()?;
-        if self.schema.fields().is_empty() {
+        let names = self.rules.partition_by.iter().map(name).collect::<Result<Vec<_>>>()?;
+        if self.schema.data_columns == 0 {
             return Err(TableError::NoDataColumn.into());
         }
         Ok(names)
@@ -236,11 +289,12 @@ impl Writer {
         {
             self.collect()?;
         }
-        let (schema, indexed) = (self.schema.clone(), self.indexed_columns);
+        let (schema, partition) = (self.schema.clone(), values.clone());
         let encode = move || {
             let batches = partition::batches(&waiting.parts)?;
             drop(waiting);
-            RowGroup::encode(batches, schema, indexed, is_last)
+            let (stored, batches) = schema.convert(batches, &partition)?;
+            RowGroup::encode(batches, stored, schema.indexed_columns(), is_last)
         };
         self.encoding.push_back((values, self.workers.start(encode)));
         Ok(())
@@ -262,7 +316,7 @@ impl Writer {
             indexmap::map::Entry::Vacant(entry) => {
                 let (parquet, _) =
                     parquet_writer(group.schema.clone())?.into_serialized_writer()?;
-                let folder = partition::folder(&self.partition_by, entry.key());
+                let folder = partition::folder(&self.rules.partition_by, entry.key());
                 let path =
                     format!("{}{folder}part-{}.zstd.parquet", self.folder, uuid::Uuid::new_v4());
                 let upload = self.storage.upload(&path);

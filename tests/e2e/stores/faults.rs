@@ -106,3 +106,23 @@ fn upserts_and_upkeep_work_in_each_store() {
         assert_eq!(project.column(&log), json!([7]));
     }
 }
+
+#[test]
+#[ignore = "needs the emulators: make test-all"]
+fn files_in_onelake_are_deleted_without_a_batch_request() {
+    let project = Project::in_store("az").with_variable("AZURE_USE_FABRIC_ENDPOINT", "true");
+    project.configure(&["table: { path: lake/t, partition_by: [p] }"]);
+    project.bucket().set_faults(&[
+        rule("POST", "comp=batch", 400, ALWAYS),
+        rule("DELETE", ".parquet", 503, (1, 9)),
+    ]);
+    project.feed("a.csv", "id,p\n1,a b%é\n");
+    project.feed("b.csv", "id,p\n2,a b%é\n");
+    project.run(&["table", "optimize", "t"]).exits(0);
+    project.run(&crate::upkeep::VACUUM_ALL).exits(0).prints("deleted 2 files");
+    assert_eq!(
+        project.bucket().keys().iter().filter(|key| key.ends_with(".zstd.parquet")).count(),
+        1
+    );
+    assert_eq!(project.bucket().set_faults(&[]), [0, 1]);
+}

@@ -51,6 +51,21 @@ fn the_entry_follows_the_schema_and_keeps_what_people_added() {
     assert_eq!(first["PartitionKeys"], json!([{"Name": "day", "Type": "string"}]));
     assert_eq!(columns(&project), "id bigint, user struct<tags:array<string>,ok:boolean>");
 
+    let formats = |entry: &Value| {
+        let storage = &entry["StorageDescriptor"];
+        let names = [
+            &storage["InputFormat"],
+            &storage["OutputFormat"],
+            &storage["SerdeInfo"]["SerializationLibrary"],
+        ];
+        names.map(|name| text(name).rsplit('.').next().unwrap().to_owned())
+    };
+    assert_eq!(
+        formats(&first),
+        ["SequenceFileInputFormat", "HiveSequenceFileOutputFormat", "LazySimpleSerDe"]
+    );
+
+    first["StorageDescriptor"]["InputFormat"] = "their.Input".into();
     first["StorageDescriptor"]["Columns"][0]["Comment"] = "the key".into();
     let input = json!({"Name": "orders", "Description": "ours", "Parameters": {"team": "sales"}, "StorageDescriptor": first["StorageDescriptor"]});
     project
@@ -65,6 +80,7 @@ fn the_entry_follows_the_schema_and_keeps_what_people_added() {
         &last["Parameters"]["team"],
         &last["StorageDescriptor"]["Columns"][0]["Comment"],
     ];
+    assert_eq!(formats(&last), ["Input", "HiveSequenceFileOutputFormat", "LazySimpleSerDe"]);
     assert_eq!(kept, ["ours", "sales", "the key"]);
     assert_eq!(
         project.run(&["status", "--json"]).exits(0).json()[0]["glue"],

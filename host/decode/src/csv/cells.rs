@@ -84,7 +84,7 @@ impl<'a> Cells<'a> {
             tree::Kind::Timestamp { is_zoned } => {
                 builder.push_integer(Moment::parse_bytes(bytes)?.to_micros(is_zoned)?)
             }
-            tree::Kind::Other => false,
+            tree::Kind::Other | tree::Kind::Variant => false,
         })
     }
 

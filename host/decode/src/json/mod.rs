@@ -15,7 +15,7 @@ use crate::infer::Token;
 use crate::rule::Rule;
 use crate::shape::{Column, Shape};
 use crate::task::{Parsed, Task};
-use crate::tree::{self, Fields, Node, Pass, Refusal, Values};
+use crate::tree::{self, Fields, Kind, Node, Pass, Refusal, Values};
 
 const BLANK_NAME: &str = "_blank";
 
@@ -114,6 +114,7 @@ fn write_value(
             node.resize(row + 1);
             Ok(())
         }
+        _ if node.kind == Kind::Variant => write_nested(node, row, json, peek, depth, pass),
         Peek::True | Peek::False => node
             .push(Token::JsonBoolean(if json.known_bool(peek)? { "true" } else { "false" }), pass),
         Peek::String => node.push(Token::JsonString(json.known_str()?), pass),

@@ -25,6 +25,8 @@ pub(crate) enum Shape {
     Unknown,
     /// Values of several kinds, each kept as its text.
     Mixed,
+    /// Any value as its JSON text, for a variant in the table.
+    Variant,
     Scalar(#[serde(with = "by_name")] DataType),
     Struct(Vec<Column>),
     List(Box<Column>),
@@ -37,6 +39,7 @@ impl Column {
         let shape = match (data_type, map_parts(data_type)) {
             (_, Some((key, value))) => Shape::Map(key.data_type().clone(), inner(value)),
             (DataType::Null, _) => Shape::Unknown,
+            _ if alluvium_model::schema::is_variant(data_type) => Shape::Variant,
             (DataType::List(element), _) => Shape::List(inner(element)),
             (DataType::Struct(fields), _) => Shape::Struct(
                 fields.iter().map(|f| Self::new(f.name(), f.data_type(), rule)).collect(),
@@ -57,7 +60,7 @@ impl Column {
     pub fn data_type(&self) -> DataType {
         match &self.shape {
             Shape::Unknown => DataType::Null,
-            Shape::Mixed => DataType::Utf8,
+            Shape::Mixed | Shape::Variant => DataType::Utf8,
             Shape::Scalar(data_type) => data_type.clone(),
             Shape::Struct(children) => DataType::Struct(children.iter().map(Self::field).collect()),
             Shape::List(element) => list_of(element.data_type(), true),
@@ -89,7 +92,9 @@ impl Column {
     /// A declaration overrides an inferred type, while the table's type applies only if there is
     /// none. Struct fields that the template does not list keep their inferred types.
     pub(super) fn take_on(&mut self, template: &Self) {
-        let overrides = template.rule == Rule::Declared || self.shape == Shape::Unknown;
+        let overrides = template.rule == Rule::Declared
+            || self.shape == Shape::Unknown
+            || template.shape == Shape::Variant && self.rule != Rule::Declared;
         if overrides {
             self.rule = template.rule;
         }

@@ -38,6 +38,7 @@ pub enum Kind {
     Double,
     Boolean,
     Timestamp { is_zoned: bool },
+    Variant,
     Other,
 }
 
@@ -90,7 +91,7 @@ impl Node {
         let mut inner = |column| Self::new(column, path.clone(), room).map(Box::new);
         let values = match &column.shape {
             Shape::Unknown => Values::Unknown(0),
-            Shape::Mixed => Values::Mixed(ScalarBuilder::new(&DataType::Utf8)?),
+            Shape::Mixed | Shape::Variant => Values::Mixed(ScalarBuilder::new(&DataType::Utf8)?),
             Shape::Scalar(data_type) => Values::Scalar(ScalarBuilder::new(data_type)?),
             Shape::List(element) => Values::List(inner(element)?, Lists::new()),
             Shape::Map(key, value) => {
@@ -107,6 +108,7 @@ impl Node {
         };
         let kind = match &column.shape {
             Shape::Mixed | Shape::Scalar(DataType::Utf8) => Kind::Text,
+            Shape::Variant => Kind::Variant,
             Shape::Scalar(DataType::Int64) => Kind::Long,
             Shape::Scalar(DataType::Float64) => Kind::Double,
             Shape::Scalar(DataType::Boolean) => Kind::Boolean,
@@ -183,7 +185,7 @@ impl Node {
 
     /// Writes a CSV field as text, even if it could be read as a number or a date.
     pub fn push_as_text(&mut self, text: &str, pass: &mut Pass) -> Result<(), Refusal> {
-        if self.kind != Kind::Text {
+        if !matches!(self.kind, Kind::Text | Kind::Variant) {
             self.change(Shape::Scalar(DataType::Utf8), DataType::Utf8, Some(text), pass)?;
         }
         self.push(Token::CsvField(text), pass)
@@ -278,6 +280,7 @@ impl Node {
     pub(super) fn column(&self) -> Column {
         let shape = match &self.values {
             Values::Unknown(_) => Shape::Unknown,
+            Values::Mixed(_) if self.kind == Kind::Variant => Shape::Variant,
             Values::Mixed(_) => Shape::Mixed,
             Values::Scalar(builder) => Shape::Scalar(builder.data_type().clone()),
             Values::Struct(fields, _) if fields.is_map => {

@@ -24,6 +24,8 @@ pub enum BreakKind {
     NotNull,
     /// A new column of this type under `evolution: frozen`.
     Frozen(DataType),
+    /// A first time without a zone in another engine's table, which would shut out older readers.
+    RaisesProtocol(DataType),
     /// The column is missing and these columns are new, which suggests a rename.
     Rename(Vec<String>),
     NoLongerYielded,
@@ -143,11 +145,20 @@ impl Block {
                     reject.into(),
                 ]
             }
+            BreakKind::RaisesProtocol(_) => vec![
+                "give it a zone: declare it as `timestamp` in `source.types`, or cast it".into(),
+                approve("add the column and the feature, if all readers of the table have that"),
+            ],
             BreakKind::Rename(new) => {
                 let new = new.first().map_or("", String::as_str);
+                let name = new.rsplit('.').next().unwrap_or(new);
                 vec![
                     format!(
-                        "if it is one, add a casting plugin, `{{ use: builtin:cast, config: {{ rename: {{ {new}: {path} }} }} }}`"
+                        "if the table is to follow it, run `alluvium schema rename-column {} {path} {name}`",
+                        self.dataset
+                    ),
+                    format!(
+                        "to keep the old name, add a casting plugin, `{{ use: builtin:cast, config: {{ rename: {{ {new}: {path} }} }} }}`"
                     ),
                     approve(&format!("add `{new}` and leave `{path}` NULL where it is absent")),
                     reject.into(),
@@ -200,6 +211,11 @@ impl fmt::Display for Break {
                 f,
                 "column `{path}` ({}) is new, and the schema is frozen",
                 type_name(data_type)
+            ),
+            BreakKind::RaisesProtocol(_) => write!(
+                f,
+                "column `{path}` is a time without a zone, and would add Delta's feature timestampNtz \
+                 to another engine's table"
             ),
             BreakKind::Rename(new) => write!(
                 f,

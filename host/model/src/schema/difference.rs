@@ -59,7 +59,9 @@ impl Difference {
                 vec![Self::new(path, ColumnChange::Retyped, Some(table), Some(incoming))]
             }
             BreakKind::NotNull => vec![Self::new(path, ColumnChange::Nullable, None, None)],
-            BreakKind::Frozen(new) => vec![Self::new(path, ColumnChange::Added, None, Some(new))],
+            BreakKind::Frozen(new) | BreakKind::RaisesProtocol(new) => {
+                vec![Self::new(path, ColumnChange::Added, None, Some(new))]
+            }
             BreakKind::Rename(new) => {
                 std::iter::once(absent()).chain(new.iter().map(added)).collect()
             }

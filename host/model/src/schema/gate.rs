@@ -11,7 +11,7 @@ use super::types::{lists_path, wider, without_untyped};
 pub struct Rules<'a> {
     /// Whether a new column is a break.
     pub frozen: bool,
-    /// The paths that are written as NULL, whatever the input holds.
+    /// The paths that are written as NULL, or are gone from the table, whatever the input holds.
     pub dropped: &'a [String],
     /// Whether new columns are left out of the table.
     pub pinned: bool,
@@ -89,7 +89,9 @@ impl Judge<'_> {
         for (field, _) in incoming.iter().zip(is_new).filter(|(_, is_new)| *is_new) {
             let Some(data_type) = without_untyped(field.data_type()) else { continue };
             let path = child_path(parent, field.name());
-            if self.rules.pinned {
+            if lists_path(self.rules.dropped, &path) {
+                continue;
+            } else if self.rules.pinned {
                 self.verdict.left_out.push(path);
                 continue;
             }

@@ -6,7 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::block::{Break, BreakKind};
+use super::variant::{is_variant, variant_type};
 use crate::error::Result;
+
+const VARIANT: &str = "variant";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StoredColumn {
@@ -30,14 +33,18 @@ pub struct Layout {
 pub fn to_stored(fields: &Fields) -> Vec<StoredColumn> {
     let stored = |field: &Field| StoredColumn {
         name: field.name().clone(),
-        type_name: type_name(field.data_type()),
+        type_name: match is_variant(field.data_type()) {
+            true => VARIANT.into(),
+            false => type_name(field.data_type()),
+        },
         nullable: field.is_nullable(),
     };
     fields.iter().map(|field| stored(field)).collect()
 }
 
 pub fn from_stored(columns: &[StoredColumn]) -> Result<Fields, TypeNameError> {
-    columns.iter().map(|c| Ok(Field::new(&c.name, parse_type(&c.type_name)?, c.nullable))).collect()
+    let parse = |name: &str| if name == VARIANT { Ok(variant_type()) } else { parse_type(name) };
+    columns.iter().map(|c| Ok(Field::new(&c.name, parse(&c.type_name)?, c.nullable))).collect()
 }
 
 impl Layout {

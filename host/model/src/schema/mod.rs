@@ -7,6 +7,7 @@ mod gate;
 mod layout;
 mod types;
 mod values;
+mod variant;
 
 pub use block::{Block, Break, BreakKind};
 pub use declared::DeclaredType;
@@ -14,7 +15,8 @@ pub use difference::{ColumnChange, Difference};
 pub use gate::{Rules, judge};
 pub use layout::{Layout, Mode, StoredColumn, from_stored, to_stored};
 pub use types::{
-    WIDE_DECIMAL, amend, field_at, innermost, is_widening, is_within, lists_path, paths_of, wider,
-    without_untyped,
+    WIDE_DECIMAL, amend, field_at, holds_timestamp_ntz, innermost, is_widening, is_within,
+    lists_path, paths_of, wider, with_name, without_untyped,
 };
 pub use values::{Conformed, conform, first_value, stack};
+pub use variant::{holds_variant, is_variant, variant_type};

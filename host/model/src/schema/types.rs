@@ -124,10 +124,37 @@ pub fn amend(fields: &Fields, path: &str, change: &dyn Fn(Field) -> Field) -> Fi
     fields.iter().map(|field| walk(field, field.name(), path, change)).collect()
 }
 
+/// Renames the field at `path`, or with `None` takes it out.
+pub fn with_name(fields: &Fields, path: &str, name: Option<&str>) -> Fields {
+    let Some((path, found)) = field_at(fields, path) else { return fields.clone() };
+    let among = |siblings: &Fields| -> Fields {
+        let changed = |field: &FieldRef| match field.name() == found.name() {
+            true => Some(Field::clone(field).with_name(name?)),
+            false => Some(Field::clone(field)),
+        };
+        siblings.iter().filter_map(changed).collect()
+    };
+    match path.strip_suffix(found.name().as_str()).and_then(|parent| parent.strip_suffix('.')) {
+        None => among(fields),
+        Some(parent) => amend(fields, parent, &|field| match field.data_type() {
+            DataType::Struct(inner) => field.clone().with_data_type(DataType::Struct(among(inner))),
+            _ => field,
+        }),
+    }
+}
+
 /// The type of a list's elements or a map's values, at any depth.
 pub fn innermost(data_type: &DataType) -> &DataType {
     match (data_type, map_parts(data_type)) {
         (DataType::List(inner), _) | (_, Some((_, inner))) => innermost(inner.data_type()),
         _ => data_type,
+    }
+}
+
+pub fn holds_timestamp_ntz(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Struct(fields) => fields.iter().any(|it| holds_timestamp_ntz(it.data_type())),
+        DataType::List(inner) | DataType::Map(inner, _) => holds_timestamp_ntz(inner.data_type()),
+        _ => matches!(data_type, DataType::Timestamp(_, None)),
     }
 }

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use alluvium_model::change;
 use alluvium_model::error::Result;
 use alluvium_model::schema::{
-    Mode, Rules, amend, field_at, from_stored, is_within, judge, lists_path, paths_of, to_stored,
+    Mode, Rules, amend, field_at, from_stored, innermost, is_within, judge, lists_path, paths_of,
+    to_stored, with_name,
 };
-use alluvium_table::{Commit, Operation, Outcome, SchemaState, Status, Table, fault};
-use alluvium_values::{find_field, relaxed};
-use arrow::datatypes::{DataType, Field, Fields};
+use alluvium_table::{
+    Commit, Operation, Outcome, SchemaState, Status, Table, fault, is_mapped, with_annotations_of,
+};
+use alluvium_values::{find_field, relaxed, same_name};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use parking_lot::Mutex;
 
 use crate::error::AlterError;
@@ -87,6 +90,10 @@ pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result
     change(table, |columns, state| {
         let Some((path, field)) = field_at(columns, name) else {
             *columns = with_field(columns, name, relaxed(data_type));
+            if lists_path(&state.dropped, name) {
+                state.dropped.retain(|dropped| !same_name(dropped, name));
+                state.source.forget(name);
+            }
             return Ok(format!("add-column {name}"));
         };
         if !lists_path(&state.dropped, &path) || relaxed(field.data_type()) != relaxed(data_type) {
@@ -100,7 +107,8 @@ pub fn add_column(table: &mut Table, name: &str, data_type: &DataType) -> Result
     })
 }
 
-/// The column keeps its stored values, and gets NULL in new rows.
+/// The column keeps its stored values, and gets NULL in new rows. In a table with column mapping it
+/// leaves the schema.
 pub fn drop_column(table: &mut Table, name: &str) -> Result<SchemaState> {
     change(table, |columns, state| drop_from(columns, state, name))
 }
@@ -110,11 +118,8 @@ pub(super) fn drop_from(
     state: &mut SchemaState,
     name: &str,
 ) -> Result<String, String> {
-    let Some((path, field)) = field_at(columns, name) else {
-        let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
-        return Err(format!("the table has no column `{name}`. It has {}", names.join(", ")));
-    };
-    if state.dropped.iter().any(|dropped| is_within(&path, dropped)) {
+    let (path, field) = existing(columns, name)?;
+    if state.dropped.iter().any(|dropped| is_within(&path, dropped)) && !is_mapped(&field) {
         return Err(format!("`{path}` is dropped already"));
     }
     if lists_path(&state.layout.partition_by, &path) {
@@ -130,11 +135,42 @@ pub(super) fn drop_from(
             "`{path}` tells the table's rows or their changes apart, so it cannot be dropped"
         ));
     }
-    if !field.is_nullable() {
+    if is_mapped(&field) {
+        *columns = with_name(columns, &path, None);
+        let is_hollow =
+            |of: &DataType| matches!(innermost(of), DataType::Struct(it) if it.is_empty());
+        if columns.len() <= layout.partition_by.len()
+            || paths_of(columns).iter().any(|(_, it)| is_hollow(it.data_type()))
+        {
+            return Err(format!("`{path}` is the last column of the table or of its struct"));
+        }
+    } else if !field.is_nullable() {
         *columns = amend(columns, &path, &|field| field.with_nullable(true));
     }
+    state.dropped.retain(|dropped| dropped != &path);
     state.dropped.push(path.clone());
     Ok(format!("drop-column {path}"))
+}
+
+pub(super) fn existing(columns: &Fields, name: &str) -> Result<(String, FieldRef), String> {
+    field_at(columns, name).ok_or_else(|| {
+        let names: Vec<String> = paths_of(columns).into_iter().map(|(path, _)| path).collect();
+        format!("the table has no column `{name}`. It has {}", names.join(", "))
+    })
+}
+
+/// Refuses if a constraint or a property names one of the table's paths that `columns` lack.
+pub(super) fn check_none_is_missed(table: &Table, columns: &Fields) -> Result<()> {
+    let constraints = Constraints::of(table)?;
+    for path in judge(&table.columns(), columns, Rules::default()).missing {
+        table.check_unnamed(&path)?;
+        if let Some(name) = constraints.resting_on(&path) {
+            let problem =
+                format!("{name} needs `{path}`. Drop that first, with the engine that added it");
+            return Err(AlterError::Impossible { problem }.into());
+        }
+    }
+    Ok(())
 }
 
 /// Appends a nullable column. A name such as `a.b` goes into the struct `a`, if there is one.
@@ -159,13 +195,9 @@ fn with_field(columns: &Fields, name: &str, data_type: DataType) -> Fields {
 
 fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
     let stored = table.columns();
-    let mut columns = from_stored(&proposal.columns)
+    let columns = from_stored(&proposal.columns)
         .map_err(|error| AlterError::UnreadableColumns { error: error.to_string() })?;
-    // Field metadata is carried over, because other engines keep column comments there.
-    for (path, field) in paths_of(&stored).iter().filter(|(_, field)| !field.metadata().is_empty())
-    {
-        columns = amend(&columns, path, &|new| new.with_metadata(field.metadata().clone()));
-    }
+    let columns = with_annotations_of(columns, &stored);
     if let Some(unknown) =
         proposal.layout.partition_by.iter().find(|name| find_field(&columns, name).is_none())
     {
@@ -188,6 +220,7 @@ fn apply(table: &mut Table, proposal: &SchemaState) -> Result<Outcome> {
         .changes_to(&proposal.layout)
         .iter()
         .any(|broken| broken.path == "partition_by");
+    check_none_is_missed(table, &columns)?;
     let mut commit = schema_commit(columns, proposal);
     if !retyped.is_empty() || is_repartitioned {
         table.rewrite(&mut commit)?;
@@ -206,6 +239,9 @@ pub(super) fn change(
         let (mut columns, mut state) = current(table)?;
         let reason =
             edit(&mut columns, &mut state).map_err(|problem| AlterError::Impossible { problem })?;
+        if !judge(&table.columns(), &columns, Rules::default()).missing.is_empty() {
+            check_none_is_missed(table, &columns)?;
+        }
         let state =
             table.new_version(SchemaState { columns: to_stored(&columns), ..state }, reason)?;
         if table.commit(schema_commit(columns, &state), None)? == Outcome::Committed {

@@ -251,8 +251,10 @@ impl Check {
             );
         }
         self.warnings.extend(plan.source.news_since(&stages.state.source));
+        let settings = &stages.dataset.table;
+        table.check_definition(&plan.columns, &settings.properties)?;
+        self.warnings.extend(table.warnings_for(&plan.columns, &settings.properties));
         if has_rows {
-            let settings = &stages.dataset.table;
             table
                 .writer(&plan.columns, &settings.partition_by, &settings.properties)
                 .partition_names()?;

@@ -6,4 +6,5 @@ pub mod check;
 pub mod evolve;
 pub mod pipe;
 pub mod rebuild;
+pub mod rename;
 pub mod status;

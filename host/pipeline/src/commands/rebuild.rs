@@ -2,10 +2,11 @@
 
 use alluvium_model::error::Result;
 use alluvium_model::nested::only;
-use alluvium_model::schema::{Mode, Rules, amend, judge, paths_of, to_stored};
+use alluvium_model::schema::{Mode, Rules, holds_variant, judge, to_stored};
 use alluvium_source::{Needed, Reading};
 use alluvium_table::{
     BACKFILL_SCOPES, Commit, Outcome, SchemaState, Successor, Table, fault, is_of_a_source,
+    with_annotations_of,
 };
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Fields, Schema};
@@ -36,14 +37,19 @@ pub fn prepare(host: &Host, live: &Dataset) -> Result<Dataset> {
         return Err(ReloadError::SourceLacks { lacking }.into());
     }
     let declared = table.constraints();
-    if !declared.checks.is_empty() || !declared.generated.is_empty() {
+    let has_variants = table.columns().iter().any(|field| holds_variant(field.data_type()));
+    if has_variants
+        || !declared.checks.is_empty()
+        || !declared.generated.is_empty()
+        || !declared.defaults.is_empty()
+    {
         return Err(ReloadError::HasConstraints.into());
     }
     table.clear_building_sites()?;
     let mut successor = live.redirected(table.building_site().join("table"));
     successor.stands_for = live.outputs().cloned().collect();
     successor.drop.extend(state.dropped);
-    successor.table.properties.retain(|key, _| key.starts_with("delta.dataSkipping"));
+    successor.table.properties = table.properties_for_successor(&live.table.properties);
     if !replay.starts.is_empty() {
         let starts =
             Commit { advances: replay.starts, info: serde_json::json!({}), ..Commit::default() };
@@ -149,9 +155,6 @@ fn beyond_the_source(
 /// Adds the columns that were dropped by hand, which stay in the table as nulls, and the comments.
 fn with_what_users_set(columns: Fields, old: &Fields, dropped: &[String]) -> Result<Fields> {
     let dropped = only(&RecordBatch::new_empty(Schema::new(old.clone()).into()), dropped)?;
-    let mut columns = judge(&columns, dropped.schema_ref().fields(), Rules::default()).accepted;
-    for (path, field) in paths_of(old).iter().filter(|(_, field)| !field.metadata().is_empty()) {
-        columns = amend(&columns, path, &|new| new.with_metadata(field.metadata().clone()));
-    }
-    Ok(columns)
+    let columns = judge(&columns, dropped.schema_ref().fields(), Rules::default()).accepted;
+    Ok(with_annotations_of(columns, old))
 }

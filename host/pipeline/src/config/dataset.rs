@@ -227,6 +227,7 @@ impl Dataset {
                 path,
                 changelog: None,
                 compact: None,
+                cluster_by: Vec::new(),
                 vacuum: None,
                 glue: None,
                 ..self.table.clone()

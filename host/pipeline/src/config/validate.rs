@@ -71,6 +71,7 @@ impl Dataset {
             ("table.keys", &table.keys),
             ("table.order_by", &table.order_by),
             ("table.track", &table.track),
+            ("table.cluster_by", &table.cluster_by),
         ] {
             distinct(key, names.iter().map(String::as_str))?;
         }
@@ -83,12 +84,13 @@ impl Dataset {
 
     /// Fails if `drop` or `select` takes out a column that the table needs.
     fn check_shaping(&self) -> Result<(), String> {
-        let TableSettings { keys, order_by, track, partition_by, .. } = &self.table;
+        let TableSettings { keys, order_by, track, partition_by, cluster_by, .. } = &self.table;
         let needs = [
             ("keys", keys),
             ("order_by", order_by),
             ("track", track),
             ("partition_by", partition_by),
+            ("cluster_by", cluster_by),
         ];
         let mut needed =
             needs.iter().flat_map(|(key, names)| names.iter().map(move |it| (key, it)));

@@ -15,6 +15,10 @@ use super::report::{self, Event};
 use crate::stages::Stages;
 use crate::stages::counts::Tally;
 
+const MOSTLY_COPYING: &str = "a commit rewrote over 20 times as many rows as it changed. If all \
+    readers of the table know deletion vectors, the table property \
+    `delta.enableDeletionVectors: true` would save that work";
+
 impl Pipeline<'_> {
     pub(super) fn commit(&mut self, stages: &Stages, batch: Pending) -> Result<Outcome> {
         let Pending {
@@ -36,6 +40,8 @@ impl Pipeline<'_> {
         // Even if no row showed the break, this commit would give the table the config's layout.
         stages.layout_break().map_or(Ok(()), |broken| self.block(broken))?;
         let started = Instant::now();
+        let columns = writer.columns().clone();
+        let mut warnings = self.table.warnings_for(&columns, &settings.properties);
         let adds = writer.finish()?;
         spool.finish(&self.table)?;
         fault::step("data-written");
@@ -47,7 +53,7 @@ impl Pipeline<'_> {
         let state = stages.next_state(&self.table, &plan, yielded)?;
         let schema_version = state.as_ref().unwrap_or(&stages.state).version;
         let commit = Commit {
-            columns: plan.columns.clone(),
+            columns,
             partition_by: settings.partition_by.clone(),
             properties: settings.properties.clone(),
             adds,
@@ -94,6 +100,10 @@ impl Pipeline<'_> {
             if stages.dataset.router().is_none() {
                 self.warn(&plan.source.news_since(&stages.state.source));
             }
+            if tally.counts.effects.is_some_and(|effects| effects.is_mostly_copying()) {
+                warnings.push(MOSTLY_COPYING.into());
+            }
+            self.warn(&warnings);
             self.source.committed();
             self.source.announce();
             self.report.add(&tally, &outbox);

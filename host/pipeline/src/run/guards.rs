@@ -29,6 +29,7 @@ impl Pipeline<'_> {
     pub(super) fn check_table(&mut self) -> Result<()> {
         let dataset = self.run.dataset;
         dataset.check_site(&self.table)?;
+        self.table.check_definition(&self.table.columns(), &dataset.table.properties)?;
         self.table.check_positions(&dataset.name)?;
         self.table.note_positions()?;
         // A table that was deleted during `--follow` starts anew, so the checks are repeated.

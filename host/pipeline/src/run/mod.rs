@@ -219,7 +219,8 @@ impl<'a> Pipeline<'a> {
     }
 
     fn new(run: &'a Run, source: &'a mut dyn Source, kept: Kept, report: &'a mut Report) -> Self {
-        let Kept { table, rejects, changelog, warned } = kept;
+        let Kept { mut table, rejects, changelog, warned } = kept;
+        table.keep_keys(if run.follow { run.dataset.table.key_cache } else { 0 });
         Self {
             run,
             chain: run.chain.clone(),
@@ -301,9 +302,13 @@ impl<'a> Pipeline<'a> {
     }
 
     /// If a stored value would change, the column is treated like a declared one from now on.
-    fn widen(&mut self, Widening { paths, state, .. }: Widening) -> Result<()> {
+    fn widen(&mut self, Widening { paths, state, columns }: Widening) -> Result<()> {
+        let warnings = self.table.warnings_for(&columns, &self.run.dataset.table.properties);
         match widen(&mut self.table, &state) {
-            Ok(Outcome::Committed) => tracing::warn!("rewrote the table, and {}", state.reason),
+            Ok(Outcome::Committed) => {
+                tracing::warn!("rewrote the table, and {}", state.reason);
+                self.warn(&warnings);
+            }
             Ok(Outcome::Overtaken) => {}
             Err(refusal) if refusal.class() == Class::Failed => {
                 let refused = refusal.downcast_ref::<Refused>();

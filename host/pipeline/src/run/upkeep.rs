@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use alluvium_model::error::Result;
 use alluvium_model::work::{STACK_BYTES, Stop};
-use alluvium_table::{SAFE_RETENTION, Sweep, Table};
+use alluvium_table::{Compaction, SAFE_RETENTION, Sweep, Table};
 use chrono::{DateTime, Utc};
 
 use super::Run;
@@ -89,7 +89,7 @@ impl<'a> Upkeep<'a> {
     fn new(&Run { host, dataset, observe, .. }: &Run<'a>, tasks: &[Task]) -> Self {
         let is_on = |task: &&Task| match task {
             Task::Glue => dataset.table.glue.is_some(),
-            Task::Compact => dataset.table.compact.is_some(),
+            Task::Compact => dataset.table.compaction().is_some(),
             Task::Vacuum => dataset.table.vacuum.is_some(),
             Task::Clean => true,
         };
@@ -130,7 +130,7 @@ impl<'a> Upkeep<'a> {
     /// Runs the task if it is due, and returns the time until it may be due again.
     fn attempt(&self, task: Task, table: &Table, stop: &Stop) -> Result<Duration> {
         let settings = &self.dataset.table;
-        let every = match (task, &settings.compact, &settings.vacuum) {
+        let every = match (task, &settings.compaction(), &settings.vacuum) {
             (Task::Glue, ..) => {
                 return catalog::sync(self.host, self.dataset, table).map(|()| LOOK_INTERVAL);
             }
@@ -175,11 +175,17 @@ impl<'a> Upkeep<'a> {
 
     fn perform(&self, task: Task, path: &std::path::Path, stop: &Stop) -> Result<()> {
         let (settings, mut table) = (&self.dataset.table, self.host.open_table(path)?);
-        let done = match (task, &settings.compact, &settings.vacuum) {
+        let done = match (task, &settings.compaction(), &settings.vacuum) {
             _ if table.columns().is_empty() => None,
             (Task::Compact, Some(compact), _) => {
-                let zorder = if path == settings.path { &compact.zorder[..] } else { &[] };
-                let done = table.optimize(zorder, compact.target_size, stop)?;
+                let is_main = path == settings.path;
+                let compaction = Compaction {
+                    zorder: if is_main { &compact.zorder } else { &[] },
+                    cluster_by: if is_main { &settings.cluster_by } else { &[] },
+                    target_bytes: compact.target_size,
+                    is_scheduled: true,
+                };
+                let done = table.optimize(&compaction, stop)?;
                 (done.files_removed > 0).then(|| done.to_string())
             }
             (Task::Vacuum, _, Some(vacuum)) => {

@@ -9,7 +9,7 @@ use alluvium_model::error::{Error, Result};
 use alluvium_model::record::Chunk;
 use alluvium_model::schema::{
     Block, Break, BreakKind, Conformed, Rules, WIDE_DECIMAL, amend, conform, field_at, first_value,
-    is_within, judge, lists_path, to_stored,
+    holds_timestamp_ntz, is_within, judge, lists_path, to_stored,
 };
 use alluvium_table::{SchemaState, Update};
 use alluvium_values::{Conversion, Misfit, render, same_name, type_name};
@@ -91,6 +91,12 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
     findings.breaks.extend(
         verdict.breaks.into_iter().filter(|broken| first_value(rows, &broken.path).is_some()),
     );
+    for path in verdict.added.iter().filter(|_| stages.guards_protocol) {
+        let added = field_at(&findings.proposed, path).map(|(_, field)| field.data_type().clone());
+        if let Some(zoneless) = added.filter(holds_timestamp_ntz) {
+            findings.note(path, BreakKind::RaisesProtocol(zoneless));
+        }
+    }
     decoded.drifts.iter().for_each(|drift| findings.note_drift(stages, drift));
 
     let is_expected = |path: &&String| {
@@ -192,7 +198,12 @@ impl Findings {
     /// Whether rejecting records can resolve every break. It cannot undo a change of the config.
     pub fn is_about_rows(&self) -> bool {
         !self.breaks.iter().any(|broken| {
-            matches!(broken.kind, BreakKind::Layout { .. } | BreakKind::NoLongerYielded)
+            matches!(
+                broken.kind,
+                BreakKind::Layout { .. }
+                    | BreakKind::NoLongerYielded
+                    | BreakKind::RaisesProtocol(_)
+            )
         })
     }
 

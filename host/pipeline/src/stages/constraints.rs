@@ -1,11 +1,12 @@
 //! Enforces what another engine has declared on the table: CHECK constraints,
-//! invariants and generated columns.
+//! invariants, generated columns and defaults.
 
 use std::sync::Arc;
 
+use alluvium_decode::into_variants;
 use alluvium_model::error::Result;
 use alluvium_model::rows::{column_of, rows_of, with_column};
-use alluvium_model::schema::{conform, is_within};
+use alluvium_model::schema::{conform, holds_variant, is_within};
 use alluvium_sql::{Computed, Expression, from_spark};
 use alluvium_table::Table;
 use alluvium_values::{Conversion, find_field, same_name};
@@ -23,6 +24,7 @@ pub struct Constraints {
     /// The CHECK constraints and invariants, each with its name in messages.
     checks: Vec<(String, Expression)>,
     generated: Vec<(String, Expression, FieldRef)>,
+    defaults: Vec<(String, Expression, FieldRef)>,
 }
 
 impl Constraints {
@@ -52,20 +54,61 @@ impl Constraints {
         for check in declared.checks {
             constraints.checks.push(understood(check.name, "checkConstraints", &check.sql)?);
         }
-        for (column, sql) in declared.generated {
-            let (name, expression) =
-                understood(format!("the generated column `{column}`"), "generatedColumns", &sql)?;
+        let computed = |name: String, feature: &str, column: &str, sql: &str| -> Result<_> {
+            let (name, expression) = understood(name, feature, sql)?;
             let field =
-                find_field(&columns, &column).filter(|(_, field)| !field.data_type().is_nested());
-            let (_, field) =
-                field.ok_or_else(|| refusal(&name, "generatedColumns", "a nested column"))?;
-            constraints.generated.push((
-                name,
-                expression,
-                Arc::new(field.as_ref().clone().with_nullable(true)),
-            ));
+                find_field(&columns, column).filter(|(_, field)| !field.data_type().is_nested());
+            let (_, field) = field.ok_or_else(|| refusal(&name, feature, "a nested column"))?;
+            Ok((name, expression, Arc::new(field.as_ref().clone().with_nullable(true))))
+        };
+        for (column, sql) in declared.generated {
+            let name = format!("the generated column `{column}`");
+            constraints.generated.push(computed(name, "generatedColumns", &column, &sql)?);
         }
-        Ok(constraints)
+        let now = chrono::Utc::now().format("%Y-%m-%d %H:%M:%S%.6f").to_string();
+        for (column, sql) in declared.defaults {
+            // A batch has one time, as a statement does in Spark.
+            let sql = match sql.trim().to_lowercase().trim_end_matches("()") {
+                "null" => continue,
+                "current_timestamp" | "now" => format!("'{now}'"),
+                "current_date" | "curdate" => format!("'{now:.10}'"),
+                _ => sql,
+            };
+            let name = format!("the default of `{column}`");
+            constraints.defaults.push(computed(name, "allowColumnDefaults", &column, &sql)?);
+        }
+        constraints.defaults().map(|_| constraints)
+    }
+
+    pub fn has_defaults(&self) -> bool {
+        !self.defaults.is_empty()
+    }
+
+    /// Each column that has a default, with that as one row.
+    pub fn defaults(&self) -> Result<Vec<(FieldRef, ArrayRef)>> {
+        let one_row = conform(&rows_of::<&str>([], 1)?, &self.columns, Conversion::SameKind)?.rows;
+        let default = |(name, expression, field): &(String, _, FieldRef)| match value_of(
+            expression, field, &one_row,
+        )? {
+            Computed { values, failures } if failures.is_empty() => Ok((field.clone(), values)),
+            _ => Err(RunError::UnsupportedConstraint {
+                feature: "allowColumnDefaults".into(),
+                name: name.clone(),
+                part: "the types".into(),
+            }
+            .into()),
+        };
+        self.defaults.iter().map(default).collect()
+    }
+
+    /// Encodes the values of the table's variant columns. It runs before the schema check.
+    pub fn encode_variants(&self, rows: &mut RecordBatch) -> Result<()> {
+        for field in self.columns.iter().filter(|field| holds_variant(field.data_type())) {
+            if let Some(values) = column_of(rows, field.name()) {
+                *rows = with_column(rows, field.name(), into_variants(values, field.data_type())?)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {

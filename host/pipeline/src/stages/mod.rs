@@ -8,6 +8,7 @@ pub mod chain;
 mod changes;
 pub mod constraints;
 pub mod counts;
+mod defaults;
 mod deletes;
 mod held;
 mod passage;
@@ -55,6 +56,8 @@ pub struct Stages {
     pub sample: Option<RecordBatch>,
     /// For a routed table: the columns of all records that go through the dataset's chain.
     pub shared: Fields,
+    /// Whether a first time without a zone needs approval, as it does in another engine's table.
+    guards_protocol: bool,
     /// Whether rows are split by partition. `pipe` writes no table, and keeps them in input order.
     splits: bool,
 }
@@ -154,6 +157,7 @@ impl Stages {
             layout_breaks,
             constraints,
             sample,
+            guards_protocol: !table.allows_timestamp_ntz() && table.is_foreign()?,
             splits: true,
             ..Self::against(dataset, chain, committed, state)
         })
@@ -178,6 +182,7 @@ impl Stages {
             constraints: Arc::default(),
             sample: None,
             shared: Fields::empty(),
+            guards_protocol: false,
             splits: false,
         }
     }
@@ -199,6 +204,10 @@ impl Stages {
         {
             self.shared = columns;
         }
+    }
+
+    fn takes_patches(&self) -> bool {
+        self.dataset.table.update == alluvium_table::Update::Present
     }
 
     /// The layout that the config asks for, which may differ from the table's.

@@ -11,12 +11,13 @@ use alluvium_model::payload::payload;
 use alluvium_model::record::Chunk;
 use alluvium_model::schema::{Break, BreakKind, is_within, lists_path};
 use alluvium_sandbox::PluginError;
-use alluvium_table::{Reject, Update};
+use alluvium_table::Reject;
 use arrow::array::Array;
 
 use super::admit::{self, Admission, Findings};
 use super::chain::Observe;
 use super::counts::{Counts, Tally};
+use super::defaults::{self, Defaulted};
 use super::deletes::{self, SetAside};
 use super::rules::{Case, Ruling};
 use super::uncut::Uncut;
@@ -41,8 +42,9 @@ struct Passage<'a> {
     deletes: Option<SetAside>,
     plugin_times: Vec<Duration>,
     emptied_by: Option<String>,
-    /// For patches, the source columns that each record lacks.
+    /// For patches and defaults, the source columns that each record lacks.
     lacking: Option<Lacking>,
+    defaulted: Defaulted,
     uncut: Option<Uncut>,
     warnings: Vec<String>,
 }
@@ -114,11 +116,11 @@ impl<'a> Passage<'a> {
         let known = plan.keying.source_table.as_deref();
         let source_table = changes::source_table(&stages.dataset, chunk, &decoded, known)?;
         changes::reject_truncations_of_shards(&stages.dataset, &mut decoded)?;
-        let are_patches = stages.dataset.table.update == Update::Present;
         if !stages.shared.is_empty() {
             decoded.batch.rows = routing::pad(&decoded.batch.rows, &stages.shared)?;
         }
-        let lacking = are_patches.then(|| Lacking::of(chunk, &decoded)).transpose()?;
+        let needs_lacking = stages.takes_patches() || stages.constraints.has_defaults();
+        let lacking = needs_lacking.then(|| Lacking::of(chunk, &decoded)).transpose()?;
         observe("source", &decoded.batch);
         let (has_rows, keying) =
             (decoded.batch.rows.num_rows() > 0, Keying { source_table, ..plan.keying.clone() });
@@ -134,6 +136,7 @@ impl<'a> Passage<'a> {
             plugin_times: Vec::new(),
             emptied_by: None,
             lacking,
+            defaulted: Defaulted::new(),
             uncut: None,
             warnings: Vec::new(),
         };
@@ -188,6 +191,10 @@ impl<'a> Passage<'a> {
             }
             self.shape(observe)?;
             annotate::annotate(stages, &mut self.decoded)?;
+            if let Some(lacking) = &self.lacking {
+                self.defaulted = defaults::fill(&stages.constraints, &mut self.decoded, lacking)?;
+            }
+            stages.constraints.encode_variants(&mut self.decoded.batch.rows)?;
             stages.constraints.generate(&mut self.decoded.batch.rows)
         };
         let computed = if has_rows { compute() } else { Ok(()) };
@@ -209,7 +216,11 @@ impl<'a> Passage<'a> {
             let is_delete =
                 |row| deletes.as_ref().is_some_and(|it| it.is_valid(row) && it.value(row));
             let batch = &mut self.decoded.batch;
-            let lacked = patches::lacked_by_filter(self.stages, batch, self.lacking.as_ref())?;
+            let lacked = patches::lacked_by_filter(
+                self.stages,
+                batch,
+                self.lacking.as_ref().filter(|_| self.stages.takes_patches()),
+            )?;
             chain.shaping.filter(batch, |row| !ops[row].has_row() || is_delete(row), &lacked)?;
             observe("filter", &self.decoded.batch);
         }
@@ -290,11 +301,17 @@ impl<'a> Passage<'a> {
         warnings.extend(self.warnings_of_keys());
         warnings.extend(self.warnings.iter().cloned());
         let (keys, mut present) = (&plan.keying.keys, Vec::new());
-        if let Some(lacking) = &self.lacking {
+        if let Some(lacking) = self.lacking.as_ref().filter(|_| self.stages.takes_patches()) {
             let columns = yielded.as_ref().unwrap_or(batch.rows.schema_ref().fields());
             let stale;
-            (present, stale) =
-                patches::present(self.stages, &self.decoded, lacking, columns, keys)?;
+            (present, stale) = patches::present(
+                self.stages,
+                &self.decoded,
+                lacking,
+                &self.defaulted,
+                columns,
+                keys,
+            )?;
             warnings.extend(stale);
         }
         let (partitions, changes) = if settings.mode.is_keyed() {

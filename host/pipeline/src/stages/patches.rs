@@ -11,6 +11,7 @@ use alluvium_values::find_field;
 use arrow::datatypes::Fields;
 
 use super::Stages;
+use super::defaults::Defaulted;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Sets {
@@ -25,6 +26,7 @@ pub fn present(
     stages: &Stages,
     decoded: &Decoded,
     lacking: &Lacking,
+    defaulted: &Defaulted,
     yielded: &Fields,
     keys: &[String],
 ) -> Result<(Vec<Present>, Vec<String>)> {
@@ -44,7 +46,14 @@ pub fn present(
             warnings.extend(stale_columns(stages, lacking, decoded, keys));
             rule_for(stages, decoded, lacking, yielded)
         });
+        // A default fills a new row, and must not overwrite a stored value.
+        let is_default = |column: usize| {
+            defaulted.iter().any(|(name, it)| {
+                it.contains(&record) && alluvium_values::same_name(name, yielded[column].name())
+            })
+        };
         let is_set = |column: &usize| match rule[*column] {
+            _ if is_default(*column) => false,
             Sets::IfNotNull => values[*column].as_ref().is_some_and(|(_, it)| !is_null_at(it, row)),
             sets => sets == Sets::Always,
         };

@@ -5,7 +5,8 @@ use alluvium_decode::Decoded;
 use alluvium_model::change::is_added;
 use alluvium_model::record::Chunk;
 use alluvium_model::schema::{
-    BreakKind, Rules, amend, innermost, is_widening, judge, lists_path, paths_of, to_stored,
+    BreakKind, Rules, amend, holds_timestamp_ntz, innermost, is_widening, judge, lists_path,
+    paths_of, to_stored,
 };
 use alluvium_table::SchemaState;
 use alluvium_values::type_name;
@@ -38,7 +39,8 @@ impl Widening {
             let (BreakKind::Type { table, incoming }, path) = (broken.kind, broken.path) else {
                 continue;
             };
-            if lists_path(&free, &path) && is_widening(&table, &incoming) {
+            let raises_protocol = stages.guards_protocol && holds_timestamp_ntz(&incoming);
+            if lists_path(&free, &path) && is_widening(&table, &incoming) && !raises_protocol {
                 let widen = |field: Field| match field.data_type() == &table {
                     true => field.with_data_type(incoming.clone()),
                     false => field,

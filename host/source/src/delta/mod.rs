@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use alluvium_decode::Format;
 use alluvium_model::error::Result;
 use alluvium_model::record::{Body, Chunk, Place, Position};
-use alluvium_table::{Brought, Part, Table};
+use alluvium_table::{Brought, Table};
 use covered::Covered;
 use cursor::{Cursor, Stored};
 use reader::Reader;
@@ -30,6 +30,8 @@ const REREAD: &str = "set `source.on_change: reread` to read all of it again";
 pub struct Delta {
     name: Arc<str>,
     upstream: Table,
+    /// The version that was opened last. Each is read by its own columns and protocol.
+    opened: Option<Table>,
     format: Option<Format>,
     on_change: OnChange,
     /// Whether updates and deletes in the source can be passed on as change events.
@@ -49,6 +51,8 @@ enum Opened {
     Reader(Reader),
     /// The version cannot be read. The message gives the reason and the remedies.
     Obstacle(String),
+    /// The version has other columns than the one before, whose rows should be committed first.
+    AfterCommit,
 }
 
 impl Delta {
@@ -64,6 +68,7 @@ impl Delta {
         Ok(Self {
             name: input.name.as_str().into(),
             upstream,
+            opened: None,
             format: assignment.settings.format,
             on_change: assignment.settings.on_change,
             takes_changes: assignment.settings.has_change_feed() && assignment.is_keyed,
@@ -80,14 +85,13 @@ impl Delta {
     fn look(&mut self) -> Result<()> {
         self.next_look = Instant::now() + LOOK_INTERVAL;
         self.upstream.refresh()?;
-        self.upstream.check_readable()?;
         let start = |newest| self.covered.start(&self.others.own, newest);
         self.cursor = self.cursor.or_else(|| Cursor::at_start_of(&self.upstream).map(start));
         Ok(())
     }
 
     /// Opens the version at the cursor. Returns `None` if the source table has not reached it yet.
-    fn open(&self, cursor: Cursor) -> Result<Option<Opened>> {
+    fn open(&mut self, cursor: Cursor) -> Result<Option<Opened>> {
         let (name, version) = (&self.name, cursor.version);
         let obstacle = |problem: String| Ok(Some(Opened::Obstacle(problem)));
         let Some(newest) = Cursor::at_start_of(&self.upstream) else { return Ok(None) };
@@ -119,10 +123,20 @@ impl Delta {
             _ => obstacle(format!("{problem}. To go on, {REREAD}")),
         };
         let skip = "set `source.on_change: skip` to pass over such versions";
-        let (parts, is_unit) = match self.upstream.brought_by(version)? {
-            Some(_) if cursor.is_snapshot => {
-                (self.upstream.files_at(version)?.into_iter().map(Part::added).collect(), false)
-            }
+        let expired = || gone(format!("the log of {name} no longer has version {version}"));
+        let (before, has_moved) = (self.opened.as_ref().map(Table::columns), self.has_moved());
+        let Some(then) = self.upstream.retrace(self.opened.take(), version)? else {
+            return expired();
+        };
+        if let Err(refusal) = then.check_readable() {
+            return obstacle(format!("version {version} of {refusal}"));
+        }
+        if has_moved && before.is_some_and(|before| before != then.columns()) {
+            return Ok(Some(Opened::AfterCommit));
+        }
+        let brought =
+            if cursor.is_snapshot { Some(Brought::Added(then.parts()?)) } else { then.brought()? };
+        let (parts, is_unit) = match brought {
             Some(Brought::Added(parts)) => (parts, false),
             Some(Brought::Changed(parts)) if self.takes_changes => (parts, true),
             Some(_) if self.on_change == OnChange::Skip => {
@@ -145,7 +159,7 @@ impl Delta {
                      `alluvium reload` does the same for this dataset. Or {skip}"
                 ));
             }
-            None => return gone(format!("the log of {name} no longer has version {version}")),
+            None => return expired(),
         };
         for part in parts.iter().filter(|_| !cursor.is_snapshot || version < newest.version) {
             if !part.file.exists()? {
@@ -154,18 +168,11 @@ impl Delta {
                 ));
             }
         }
-        let columns = self.upstream.columns();
+        let columns = self.opened.insert(then).columns();
         if self.format.is_some() || own.is_backfill() {
             raw::check_columns(name, &columns, self.format.is_some(), own.is_backfill())?;
         }
-        Ok(Some(Opened::Reader(Reader::new(
-            parts,
-            columns,
-            cursor.rows,
-            is_unit,
-            own.clone(),
-            covers,
-        ))))
+        Ok(Some(Opened::Reader(Reader::new(parts, cursor.rows, is_unit, own.clone(), covers))))
     }
 
     /// Updates the cursor from the reader, and moves it to the next version at the reader's end.
@@ -227,6 +234,7 @@ impl Source for Delta {
             match self.open(cursor)? {
                 None => break,
                 Some(Opened::Reader(reader)) => self.reader = Some(reader),
+                Some(Opened::AfterCommit) => return Ok(Next::Restart),
                 // Commit the earlier versions before dealing with the obstacle.
                 Some(Opened::Obstacle(_)) if self.has_moved() => return Ok(Next::Restart),
                 Some(Opened::Obstacle(problem))

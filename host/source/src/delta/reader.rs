@@ -4,7 +4,7 @@ use alluvium_model::error::Result;
 use alluvium_model::rows::{column_of, take};
 use alluvium_table::Part;
 use arrow::array::{Array, AsArray, RecordBatch};
-use arrow::datatypes::{Fields, Schema, TimestampMicrosecondType};
+use arrow::datatypes::{Schema, TimestampMicrosecondType};
 
 use super::covered::Cover;
 use super::raw::TIMESTAMP;
@@ -12,7 +12,6 @@ use crate::overlap::Scope;
 
 pub struct Reader {
     parts: std::vec::IntoIter<Part>,
-    columns: Fields,
     open: Box<dyn Iterator<Item = Result<RecordBatch>>>,
     rest: RecordBatch,
     /// How many rows of the version come before `rest`.
@@ -29,7 +28,6 @@ pub struct Reader {
 impl Reader {
     pub fn new(
         parts: Vec<Part>,
-        columns: Fields,
         committed: u64,
         is_unit: bool,
         scope: Scope,
@@ -37,17 +35,7 @@ impl Reader {
     ) -> Self {
         let (open, rest) =
             (Box::new(std::iter::empty()), RecordBatch::new_empty(Schema::empty().into()));
-        Self {
-            parts: parts.into_iter(),
-            columns,
-            open,
-            rest,
-            passed: 0,
-            committed,
-            is_unit,
-            scope,
-            covers,
-        }
+        Self { parts: parts.into_iter(), open, rest, passed: 0, committed, is_unit, scope, covers }
     }
 
     pub fn rows_done(&self) -> u64 {
@@ -69,7 +57,7 @@ impl Reader {
                 .filter(|count| is_elsewhen || self.passed + count <= self.committed)
             {
                 Some(count) => self.passed += count,
-                None => self.open = part.read(&self.columns)?,
+                None => self.open = part.read()?,
             }
         }
         Ok(true)

@@ -4,8 +4,8 @@ use alluvium_model::error::Result;
 use alluvium_model::rows::take;
 
 use super::Effects;
-use super::apply::Output;
 use super::incoming::Incoming;
+use super::output::Output;
 use super::search::Found;
 use crate::edit::Edit;
 use crate::feed::ChangeType;
@@ -28,5 +28,5 @@ pub(super) fn apply(
         output.write(&take(&incoming.changes.rows, rows.iter().copied())?, ChangeType::Insert)?;
     }
     output.effects.duplicates = (incoming.key_of.len() - firsts.len()) as u64;
-    output.finish(Vec::new())
+    output.finish()
 }

@@ -12,10 +12,11 @@ use alluvium_values::{Moment, relaxed, same_name, type_name};
 use arrow::array::{
     ArrayRef, AsArray, DynComparator, NullArray, RecordBatch, StringArray, make_comparator,
 };
-use arrow::datatypes::{Field, Fields, Schema};
+use arrow::datatypes::{Field, FieldRef, Fields, Schema};
 use arrow::row::{RowConverter, Rows, SortField};
 
 use crate::error::TableError;
+use crate::mapping::{Mapper, is_mapped};
 use crate::settings::TableSettings;
 
 /// What a merge needs to know of the source that its changes come from.
@@ -38,6 +39,8 @@ pub struct ChangeOrigin {
 pub struct Shape {
     /// The table's columns, all nullable, because a delete may carry only its key.
     pub columns: Fields,
+    /// The same as the table has them, with their physical names.
+    pub stored: Fields,
     pub keys: Encoder,
     /// Encodes the ordering value of a change, which the merge code calls its position. If it has
     /// no columns, changes are ordered by arrival.
@@ -84,7 +87,7 @@ impl Shape {
         keys: &[String],
         columns: &Fields,
     ) -> Result<Self> {
-        let has_envelope = origin.has_envelope;
+        let (has_envelope, stored) = (origin.has_envelope, columns.clone());
         let columns: Fields = columns
             .iter()
             .map(|field| Field::new(field.name(), relaxed(field.data_type()), true))
@@ -128,7 +131,16 @@ impl Shape {
             content: indices(&|name| !is_about_change(name) || is_tracked(name)),
             tracked: indices(&is_tracked),
             columns,
+            stored,
         })
+    }
+
+    /// Names columns as the table's files do, for the files that keep remembered changes.
+    pub fn with_physical_names(&self, columns: Fields) -> Fields {
+        match self.stored.iter().any(|field| is_mapped(field)) {
+            true => Mapper::new(&self.stored, 0).map(&columns),
+            false => columns,
+        }
     }
 
     pub fn is_key(&self, column: &str) -> bool {
@@ -161,11 +173,45 @@ impl Shape {
         self.columns.iter().filter(|field| is_wanted(field.name())).cloned().collect()
     }
 
-    /// Returns the key and ordering columns, and the fixed-width ones, which are cheap to read.
-    pub fn cheap_columns(&self) -> Fields {
-        let fixed = self.columns.iter().filter(|field| field.data_type().is_primitive());
-        let others = fixed.chain(self.row_order.iter().flat_map(|order| &order.fields));
+    /// Returns all columns that say which of a key's rows is the newest.
+    pub fn deciding_columns(&self) -> Fields {
+        let others = self.row_order.iter().flat_map(|order| &order.fields);
         self.placing(&others.map(|field| field.name().as_str()).collect::<Vec<_>>())
+    }
+
+    /// Returns the deciding columns and the fixed-width ones, which are cheap to read.
+    pub fn cheap_columns(&self) -> Fields {
+        let deciding = self.deciding_columns();
+        let is_cheap = |it: &&FieldRef| it.data_type().is_primitive() || deciding[..].contains(it);
+        self.columns.iter().filter(is_cheap).cloned().collect()
+    }
+
+    /// For each row, a digest of the cheap columns that do not decide. Rows whose digests differ are
+    /// not equal.
+    pub fn digests(&self, rows: &RecordBatch) -> Vec<u32> {
+        let (deciding, mut digests) = (self.deciding_columns(), vec![0_u64; rows.num_rows()]);
+        let mix = |digest: u64, word: u64| {
+            (digest ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29)
+        };
+        for field in self.cheap_columns().iter().filter(|field| !deciding[..].contains(field)) {
+            let width = field.data_type().primitive_width();
+            let Some((values, width)) = rows.column_by_name(field.name()).zip(width) else {
+                continue;
+            };
+            let data = values.to_data();
+            let bytes = data.buffers()[0][data.offset() * width..].chunks_exact(width);
+            for (row, (digest, bytes)) in digests.iter_mut().zip(bytes).enumerate() {
+                let word = |part: &[u8]| match part.first_chunk() {
+                    Some(&whole) => u64::from_le_bytes(whole),
+                    None => part.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+                };
+                *digest = match data.is_valid(row) {
+                    true => bytes.chunks(8).map(word).fold(*digest, mix),
+                    false => mix(*digest, u64::MAX / 3),
+                };
+            }
+        }
+        digests.into_iter().map(|digest| (digest >> 32 ^ digest) as u32).collect()
     }
 
     /// Returns the indices of all columns except those that `scd2` computes.

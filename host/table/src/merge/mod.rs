@@ -5,11 +5,14 @@
 //! which of them the table keeps.
 
 mod apply;
+mod bounds;
 mod first;
 mod history;
 mod incoming;
 mod keys;
+mod lookup;
 mod newest;
+mod output;
 mod partitions;
 mod patches;
 mod placing;
@@ -73,6 +76,9 @@ pub struct Effects {
     /// In `mode: insert`, the records that were left out because their key had a row.
     #[serde(skip_serializing_if = "is_zero")]
     pub duplicates: u64,
+    /// The rows that were written again only because their file lost others.
+    #[serde(skip)]
+    pub copied: u64,
 }
 
 /// What is to happen to the rows of a [`Pool`].
@@ -138,10 +144,15 @@ impl Attempt<'_> {
         let ((superseded, messages), incoming) = (superseded.transpose()?.unzip(), &*incoming);
         let found = search::search(table, shape, incoming, &remembered)?;
         if settings.mode == Mode::Insert {
-            return first::apply(incoming, &found, apply::Output::new(table, commit, check, false));
+            return first::apply(
+                incoming,
+                &found,
+                output::Output::new(table, commit, check, false),
+            );
         }
-        let decide = |columns: &Fields| -> Result<_> {
-            let mut pool = Pool::gather(table, shape, incoming, &remembered, &found, columns)?;
+        let decide = |is_whole: bool| -> Result<_> {
+            let columns = &if is_whole { shape.columns.clone() } else { shape.deciding_columns() };
+            let mut pool = Pool::gather(table, shape, incoming, &remembered, &found, is_whole)?;
             if shape.has_envelope {
                 pool.place_the_unplaced(shape, found.key_count)?;
             } else if shape.is_ordered && !shape.keeps_history {
@@ -166,10 +177,10 @@ impl Attempt<'_> {
             !decision.keeps_a_match && pool.unavailable.is_empty() && pool.filled.is_empty()
         };
         let quick = (!needs_old_rows && incoming.changes.unavailable.iter().all(Vec::is_empty))
-            .then(|| decide(&shape.cheap_columns()));
+            .then(|| decide(false));
         let (late, pool, decision, times) = match quick.transpose()?.filter(is_plain) {
             Some(decided) => decided,
-            None => decide(&shape.columns)?,
+            None => decide(true)?,
         };
         let (mut edit, effects) =
             apply::apply(table, commit, &pool, &found, &decision, times.as_ref(), check)?;
@@ -185,6 +196,12 @@ impl Effects {
         self.deleted += other.deleted;
         self.late += other.late;
         self.duplicates += other.duplicates;
+        self.copied += other.copied;
+    }
+
+    /// Whether deletion vectors would have saved nearly all of a noticeable amount of work.
+    pub fn is_mostly_copying(&self) -> bool {
+        self.copied >= 100_000.max(20 * (self.inserted + self.updated + self.deleted))
     }
 }
 

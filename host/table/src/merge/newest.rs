@@ -9,7 +9,7 @@ use super::pool::Pool;
 use super::remembered::Role;
 use super::timeline::Timelines;
 
-/// Decides which row each key keeps. Only `columns` were read for the stored rows in the pool.
+/// Decides which row each key keeps. Rows are compared in `columns`, and by their digests.
 pub(super) fn decide(
     pool: &Pool,
     timelines: &Timelines,
@@ -46,7 +46,9 @@ pub(super) fn decide(
             let is_news = !has_patches && pool.has_news_of_gaps(newest);
             decision.remembered.extend(is_news.then_some((newest, Role::Row)));
             let old = stored.next();
-            if old.is_some_and(|old| is_same.holds(old, newest)) {
+            if old.is_some_and(|old| {
+                pool.digests.get(old) == pool.digests.get(newest) && is_same.holds(old, newest)
+            }) {
                 decision.keeps_a_match |= old != Some(newest);
             } else {
                 decision.removed.extend(old.map(|old| (old, true)));

@@ -111,7 +111,7 @@ fn remembered_newest(
         remembered.listing.messages.iter().filter(|it| earliest.is_some() && it.latest > earliest);
     let files: Vec<_> = listed.map(|listed| table.stored(listed.file.clone())).collect();
     let (shared, keys) = (shape.clone(), incoming.keys.clone());
-    let look = move |rows: &RecordBatch, _| {
+    let look = move |rows: &RecordBatch| {
         let found = shared.keys.encode(rows)?;
 
         let hit = |row| {

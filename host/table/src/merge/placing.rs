@@ -84,7 +84,7 @@ fn note_of_restart(first: &Logged) -> Option<&'static str> {
 /// Finds the newest change of a table that has no stream yet, as one that an earlier release wrote.
 fn stream_so_far(table: &Table, shape: &Shape) -> Result<Stream> {
     let columns = shape.columns.iter().filter(|it| [SEQUENCE, CHANGED_AT].contains(&&**it.name()));
-    let highest = |rows: &RecordBatch, _| {
+    let highest = |rows: &RecordBatch| {
         let sequences = column_of(rows, SEQUENCE).and_then(|it| it.as_string_opt::<i32>());
         let times = column_of(rows, CHANGED_AT)
             .and_then(|it| it.as_primitive_opt::<TimestampMicrosecondType>());

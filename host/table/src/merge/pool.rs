@@ -11,8 +11,9 @@ use arrow::datatypes::Fields;
 
 use super::incoming::Incoming;
 use super::keys::Shape;
+use super::lookup::Hit;
 use super::remembered::{Remembered, Role};
-use super::search::{Found, Hit};
+use super::search::Found;
 
 use crate::files::StoredFile;
 use crate::table::Table;
@@ -31,6 +32,8 @@ pub struct Pool {
     /// The rows in which values were filled in.
     pub filled: ahash::AHashSet<usize>,
     pub first_incoming: usize,
+    /// Empty if the stored rows were read whole. Otherwise these stand for their cheap columns.
+    pub digests: Vec<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -69,14 +72,14 @@ impl Origin {
 }
 
 impl Pool {
-    /// Builds the pool. Only `columns` are read for the stored rows, and the rest are null.
+    /// Builds the pool. Unless `is_whole`, the stored rows have only their deciding columns for certain.
     pub fn gather(
         table: &Table,
         shape: &Shape,
         incoming: &Incoming,
         remembered: &Remembered,
         found: &Found,
-        columns: &Fields,
+        is_whole: bool,
     ) -> Result<Self> {
         let truncations = remembered.truncations(shape)?;
         let mut origins = vec![Origin::Truncation; truncations.num_rows()];
@@ -85,12 +88,13 @@ impl Pool {
         let (mut present, mut forms) = (vec![None; origins.len()], AHashMap::new());
         let mut batches = vec![truncations];
         let own_columns = Remembered::with_own_columns(&shape.columns);
-        for rows in fetch(table, &remembered.files(table), &found.in_memory, &own_columns)? {
-            unavailable.extend(Remembered::unavailable_in(&rows));
-            present.extend(Remembered::present_in(&rows, &mut forms));
+        for rows in fetch(table, &remembered.files(table), &found.in_memory, &own_columns, true)? {
+            unavailable.extend(Remembered::unavailable_in(shape, &rows));
+            present.extend(Remembered::present_in(shape, &rows, &mut forms));
             batches.push(rows.project(&Vec::from_iter(0..shape.columns.len()))?);
         }
-        for rows in fetch(table, &found.files, &found.in_table, columns)? {
+        let columns = if is_whole { shape.columns.clone() } else { shape.cheap_columns() };
+        for rows in fetch(table, &found.files, &found.in_table, &columns, is_whole)? {
             batches.push(conform(&rows, &shape.columns, Conversion::SameKind)?.rows);
         }
         batches.push(incoming.changes.rows.clone());
@@ -109,7 +113,13 @@ impl Pool {
         let present = remembered.chain((first_incoming..).zip(incoming.changes.present.clone()));
         batches.retain(|rows| rows.num_rows() > 0);
         let rows = arrow::compute::concat_batches(incoming.changes.rows.schema_ref(), &batches)?;
+        let mut digests = if is_whole { Vec::new() } else { shape.digests(&rows) };
+        let stored = digests.iter_mut().skip(first_incoming - found.in_table.len());
+        for (digest, hit) in stored.zip(&found.in_table) {
+            *digest = hit.cached.as_ref().map_or(*digest, |cached| cached.digests[hit.row]);
+        }
         Ok(Self {
+            digests,
             unfilled: rows.clone(),
             rows,
             origins,
@@ -122,17 +132,23 @@ impl Pool {
     }
 }
 
-/// Reads the rows that the hits refer to, in the same order.
-fn fetch(
+/// Reads the rows that the hits refer to, in the same order. Unless `is_whole`, those of a cached
+/// file have only the columns that the cache has.
+pub fn fetch(
     table: &Table,
     files: &[StoredFile],
     hits: &[Hit],
     columns: &Fields,
+    is_whole: bool,
 ) -> Result<Vec<RecordBatch>> {
     let jobs = hits.chunk_by(|a, b| a.file == b.file).map(|hits| {
         let (file, columns) = (files[hits[0].file].clone(), columns.clone());
         let rows: Vec<usize> = hits.iter().map(|hit| hit.row).collect();
-        move || file.read_rows(&columns, Some(&rows))?.collect::<Result<Vec<_>>>()
+        let cached = hits[0].cached.clone().filter(|_| !is_whole);
+        move || match cached {
+            Some(cached) => Ok(vec![alluvium_model::rows::take(&cached.rows, rows)?]),
+            None => file.read_rows(&columns, Some(rows))?.collect::<Result<Vec<_>>>(),
+        }
     });
     Ok(table.workers.in_order(jobs).collect::<Result<Vec<_>>>()?.concat())
 }

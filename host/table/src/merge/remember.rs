@@ -13,6 +13,7 @@ use super::partitions;
 use super::pool::Pool;
 use super::remembered::{
     FOLDER, Listed, POINTER, PRESENT, ROLE, ROLES, Remembered, Role, SINCE, UNAVAILABLE, number_at,
+    stored_list,
 };
 use crate::edit::Edit;
 use crate::table::Table;
@@ -46,13 +47,14 @@ impl Remembered {
             let lasts = |rows: &RecordBatch, row| {
                 Role::unless_expired(rows, row, expiry).map(|role| !role.expires())
             };
-            let columns = Self::with_own_columns(&shape.columns);
+            let columns = shape.with_physical_names(Self::with_own_columns(&shape.columns));
             append(table, &mut self.listing.files, &columns, batches, lasts, edit)?;
         }
         if let Some(messages) = messages {
             let lasts =
                 |rows: &RecordBatch, row| (number_at(rows, SINCE, row)? > expiry).then_some(false);
-            let (files, columns) = (&mut self.listing.messages, partitions::columns(shape));
+            let (files, columns) =
+                (&mut self.listing.messages, shape.with_physical_names(partitions::columns(shape)));
             append(table, files, &columns, std::iter::once(Ok(messages)), lasts, edit)?;
         }
         let to =
@@ -158,12 +160,15 @@ fn new_rows(shape: &Shape, pool: &Pool, chosen: &[(usize, Role)], now: i64) -> R
     let role = |&(_, role): &(usize, Role)| {
         ROLES.iter().find(|(known, _)| *known == role).map(|&(_, name)| name)
     };
-    let unavailable =
-        |(row, _): &(usize, Role)| serde_json::to_string(pool.unavailable.get(row)?).ok();
+    let unavailable = |(row, _): &(usize, Role)| stored_list(shape, pool.unavailable.get(row)?);
     columns.push((ROLE, Arc::new(chosen.iter().map(role).collect::<StringArray>())));
     columns.push((SINCE, Arc::new(Int64Array::from_value(now, chosen.len()))));
     columns.push((UNAVAILABLE, Arc::new(chosen.iter().map(unavailable).collect::<StringArray>())));
-    let present = |(row, _): &(usize, Role)| serde_json::to_string(pool.present.get(row)?).ok();
+    let mut lists = ahash::AHashMap::new();
+    let present = |(row, _): &(usize, Role)| {
+        let names = pool.present.get(row)?;
+        lists.entry(names.as_ptr()).or_insert_with(|| stored_list(shape, names)).clone()
+    };
     columns.push((PRESENT, Arc::new(chosen.iter().map(present).collect::<StringArray>())));
     Ok(rows_of(columns, chosen.len())?)
 }

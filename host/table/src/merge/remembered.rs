@@ -11,7 +11,7 @@ use alluvium_model::change::{CHANGED_AT, Present, SEQUENCE};
 use alluvium_model::error::Result;
 use alluvium_model::rows::rows_of;
 use alluvium_model::schema::conform;
-use alluvium_values::Conversion;
+use alluvium_values::{Conversion, find_field};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow::datatypes::{DataType, Field, Fields, Int64Type};
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,7 @@ use super::keys::Shape;
 use super::stream::Streams;
 use crate::data_file::DataFile;
 use crate::files::StoredFile;
+use crate::mapping::{by_physical_name, physical_name};
 use crate::state::{FORMAT, REMEMBERED_FORMAT};
 use crate::table::Table;
 
@@ -129,6 +130,26 @@ pub fn names_in_use(table: &Table, number: i64) -> Result<Vec<String>> {
     Ok(files.map(str::to_owned).chain([name]).collect())
 }
 
+pub fn has_files(table: &Table) -> Result<bool> {
+    let Some(number) = table.position(POINTER)? else { return Ok(false) };
+    let listing: Listing = table.read_numbered(FOLDER, number)?;
+    Ok(!listing.files.is_empty() || !listing.messages.is_empty())
+}
+
+/// A list of columns as it is stored: by their physical names, so that it outlasts a rename.
+pub fn stored_list(shape: &Shape, names: &[String]) -> Option<String> {
+    let stored = |name: &String| {
+        find_field(&shape.stored, name).map_or(name.clone(), |it| physical_name(it.1))
+    };
+    serde_json::to_string(&names.iter().map(stored).collect::<Vec<_>>()).ok()
+}
+
+fn names_in(shape: &Shape, list: &str) -> Option<Vec<String>> {
+    let present =
+        |name: String| by_physical_name(&shape.stored, &name).map_or(name, |it| it.name().clone());
+    Some(serde_json::from_str::<Vec<String>>(list).ok()?.into_iter().map(present).collect())
+}
+
 impl Remembered {
     pub fn load(table: &Table, keep_for: Duration) -> Result<Self> {
         let number = table.position(POINTER)?;
@@ -165,24 +186,28 @@ impl Remembered {
             .collect()
     }
 
-    pub fn unavailable_in(rows: &RecordBatch) -> impl Iterator<Item = Vec<String>> {
+    pub fn unavailable_in<'a>(
+        shape: &'a Shape,
+        rows: &'a RecordBatch,
+    ) -> impl Iterator<Item = Vec<String>> {
         let lists = rows
             .column_by_name(UNAVAILABLE)
             .and_then(|lists| lists.as_string_opt::<i32>())
             .into_iter()
             .flatten();
-        lists.map(|list| list.and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default())
+        lists.map(|list| list.and_then(|list| names_in(shape, list)).unwrap_or_default())
     }
 
     /// The columns that each remembered patch sets. Patches with the same ones share their list.
     pub fn present_in(
+        shape: &Shape,
         rows: &RecordBatch,
         forms: &mut AHashMap<String, Present>,
     ) -> Vec<Option<Present>> {
         let lists = rows.column_by_name(PRESENT).and_then(|lists| lists.as_string_opt::<i32>());
         let present = |list: Option<&str>| {
             if !forms.contains_key(list?) {
-                forms.insert(list?.to_owned(), serde_json::from_str(list?).ok()?);
+                forms.insert(list?.to_owned(), names_in(shape, list?)?.into());
             }
             forms.get(list?).cloned()
         };

@@ -4,19 +4,16 @@ use std::sync::Arc;
 
 use alluvium_model::change::{IS_CURRENT, Op};
 use alluvium_model::error::Result;
-use alluvium_model::rows::column_of;
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
-use arrow::datatypes::{DataType, Fields, Int64Type};
-use serde_json::Value;
+use arrow::array::{Array, AsArray, BooleanArray, RecordBatch};
+use arrow::datatypes::Fields;
 
+use super::bounds::Values;
 use super::incoming::{Incoming, KeySet};
 use super::keys::{Encoded, Shape};
+use super::lookup::{Hit, Lookup, Position};
 use super::remembered::{Remembered, Role};
-use crate::data_file::DataFile;
 use crate::files::StoredFile;
 use crate::table::Table;
-
-type Position = Box<[u8]>;
 
 pub struct Found {
     pub files: Vec<StoredFile>,
@@ -30,14 +27,6 @@ pub struct Found {
     pub sweep: Option<(Sweep, Vec<usize>)>,
 }
 
-pub struct Hit {
-    pub key: usize,
-    pub file: usize,
-    pub row: usize,
-    position: Position,
-    pub role: Option<Role>,
-}
-
 /// A truncation as it applies to the keys that have no other change. Their rows are streamed,
 /// because they may not fit in memory.
 #[derive(Clone)]
@@ -47,12 +36,6 @@ pub struct Sweep {
     position: Position,
     shape: Arc<Shape>,
     touched: Arc<KeySet>,
-}
-
-/// The sorted values that a batch has in one key column.
-struct Values {
-    column: String,
-    sorted: ArrayRef,
 }
 
 pub fn search(
@@ -73,7 +56,9 @@ pub fn search(
     let values =
         if cut.is_some() { Vec::new() } else { Values::of(shape, &incoming.changes.rows)? };
     let earliest = earliest_changes(incoming, &positions, cut, keys.len());
-    let search = Search { table, shape, keys: &keys, values, earliest };
+    let lookup = Lookup { table, shape, keys: &keys, values };
+    lookup.keep_only(files.iter().chain(&memory));
+    let search = Search { lookup, shape, earliest };
 
     let (in_table, anchors) = search.in_table(&files)?;
     let in_memory = search.in_memory(&memory, remembered.expiry, &anchors)?;
@@ -130,7 +115,7 @@ fn add_keys_after(
     keys: &mut Arc<KeySet>,
 ) -> Result<()> {
     let (shared, cut) = (shape.clone(), cut.clone());
-    let later = move |rows: &RecordBatch, _| {
+    let later = move |rows: &RecordBatch| {
         let (keys, positions) = (shared.keys.encode(rows)?, shared.position.encode(rows)?);
         Ok((0..rows.num_rows())
             .filter(|&row| positions.get(row) >= &cut[..])
@@ -143,10 +128,8 @@ fn add_keys_after(
 }
 
 struct Search<'a> {
-    table: &'a Table,
+    lookup: Lookup<'a>,
     shape: &'a Arc<Shape>,
-    keys: &'a Arc<KeySet>,
-    values: Vec<Values>,
     /// For each key, the ordering value of its earliest incoming change.
     earliest: Vec<Option<&'a [u8]>>,
 }
@@ -163,8 +146,8 @@ impl Search<'_> {
             move |rows: &RecordBatch, row| (!only_current || is_current(rows, row)).then_some(None);
         let mut hits = Vec::new();
         let mut anchors: Vec<Option<Hit>> =
-            std::iter::repeat_with(|| None).take(self.keys.len()).collect();
-        self.hits(files, columns, wanted, |hit| match &mut anchors[hit.key] {
+            std::iter::repeat_with(|| None).take(self.earliest.len()).collect();
+        self.lookup.hits(files, columns, wanted, |hit| match &mut anchors[hit.key] {
             _ if !self.precedes_changes(&hit) => hits.push(hit),
             Some(known) if known.position > hit.position => {}
             known => *known = Some(hit),
@@ -185,7 +168,7 @@ impl Search<'_> {
         let columns = Remembered::with_own_columns(&self.shape.placing(&[]));
         let role = move |rows: &RecordBatch, row| Role::unless_expired(rows, row, expiry).map(Some);
         let mut hits = Vec::new();
-        self.hits(files, columns, role, |hit| {
+        self.lookup.hits(files, columns, role, |hit| {
             let is_idle = hit.role == Some(Role::Repeat) && self.precedes_changes(&hit);
             if !is_idle && Some(&hit.position) >= anchors[hit.key].as_ref() {
                 hits.push(hit);
@@ -201,59 +184,24 @@ impl Search<'_> {
             && row_order.is_none()
             && (!is_ordered || Some(&*hit.position) < self.earliest[hit.key])
     }
-
-    /// Passes each row that has one of the keys to `take`, unless `role` returns `None` for it.
-    fn hits(
-        &self,
-        files: &[StoredFile],
-        columns: Fields,
-        role: impl Fn(&RecordBatch, usize) -> Option<Option<Role>> + Send + Sync + 'static,
-        mut take: impl FnMut(Hit),
-    ) -> Result<()> {
-        let (shape, keys) = (self.shape.clone(), self.keys.clone());
-        let hits = move |rows: &RecordBatch, first: usize| {
-            let (found, positions) = (shape.keys.encode(rows)?, shape.position.encode(rows)?);
-            let hit = |row| {
-                let (key, role) = (keys.get_index_of(found.get(row))?, role(rows, row)?);
-                Some(Hit {
-                    key,
-                    file: 0,
-                    row: first + row,
-                    position: positions.get(row).into(),
-                    role,
-                })
-            };
-            Ok((0..rows.num_rows()).filter_map(hit).collect())
-        };
-        let may_hold = |(_, file): &(usize, &StoredFile)| {
-            let stats = file.entry.parsed_stats();
-            !self.keys.is_empty()
-                && self.values.iter().all(|values| values.may_be_in(&file.entry, &stats))
-        };
-        scan(self.table, files.iter().enumerate().filter(may_hold), columns, hits, |file, hit| {
-            take(Hit { file, ..hit })
-        })
-    }
 }
 
-/// Reads the files on all cores. `look` gets each record batch and the index of its first row.
+/// Reads the files on all cores. `look` gets each record batch.
 /// `take` gets each result of `look`, in order, with the file's index.
 pub fn scan<'a, T: Send + 'static>(
     table: &Table,
     files: impl Iterator<Item = (usize, &'a StoredFile)>,
     columns: Fields,
-    look: impl Fn(&RecordBatch, usize) -> Result<Vec<T>> + Send + Sync + 'static,
+    look: impl Fn(&RecordBatch) -> Result<Vec<T>> + Send + Sync + 'static,
     mut take: impl FnMut(usize, T),
 ) -> Result<()> {
     let look = Arc::new(look);
     let jobs = files.map(|(index, file)| {
         let (file, columns, look) = (file.clone(), columns.clone(), look.clone());
         move || {
-            let (mut found, mut first) = (Vec::new(), 0);
+            let mut found = Vec::new();
             for rows in file.read(&columns)? {
-                let rows = rows?;
-                found.extend(look(&rows, first)?);
-                first += rows.num_rows();
+                found.extend(look(&rows?)?);
             }
             Ok((index, found))
         }
@@ -283,7 +231,7 @@ impl Sweep {
 
     fn files_among(&self, table: &Table, files: &[StoredFile]) -> Result<Vec<usize>> {
         let (sweep, mut swept) = (self.clone(), Vec::new());
-        let any = move |rows: &RecordBatch, _| {
+        let any = move |rows: &RecordBatch| {
             Ok(Vec::from_iter((sweep.covers(rows)?.true_count() > 0).then_some(())))
         };
         scan(
@@ -295,50 +243,5 @@ impl Sweep {
         )?;
         swept.dedup();
         Ok(swept)
-    }
-}
-
-impl Values {
-    /// Collects only integer and string keys, whose statistics all writers format alike.
-    fn of(shape: &Shape, rows: &RecordBatch) -> Result<Vec<Self>> {
-        let mut all = Vec::new();
-        for field in &shape.keys.fields {
-            let values = match (field.data_type(), column_of(rows, field.name())) {
-                (DataType::Utf8, Some(texts)) => texts.clone(),
-                (integer, Some(numbers)) if integer.is_integer() => {
-                    arrow::compute::cast(numbers, &DataType::Int64)?
-                }
-                _ => continue,
-            };
-            all.push(Self {
-                column: field.name().clone(),
-                sorted: arrow::compute::sort(&values, None)?,
-            });
-        }
-        Ok(all)
-    }
-
-    fn may_be_in(&self, file: &DataFile, stats: &Value) -> bool {
-        let partition = file.partition_value(&self.column).flatten();
-        let [low, high] = ["minValues", "maxValues"].map(|side| &stats[side][&self.column]);
-        if let Some(numbers) = self.sorted.as_primitive_opt::<Int64Type>() {
-            let bound = |stat: &Value| partition.map_or(stat.as_i64(), |text| text.parse().ok());
-            let Some((low, high)) = bound(low).zip(bound(high)) else { return true };
-            let first = numbers.values().partition_point(|&number| number < low);
-            return numbers.values().get(first).is_some_and(|&number| number <= high);
-        }
-        let Some((low, high)) = partition.or(low.as_str()).zip(partition.or(high.as_str())) else {
-            return true;
-        };
-        let texts = self.sorted.as_string::<i32>();
-        let (mut first, mut end) = (0, texts.len());
-        while first < end {
-            let middle = first + (end - first) / 2;
-            if texts.value(middle) < low { first = middle + 1 } else { end = middle }
-        }
-        // Writers truncate long bounds, and some end the upper bound with a character that is not
-        // the highest.
-        let stem = high.strip_suffix(['\u{7f}', '\u{fffd}']).unwrap_or(high);
-        first < texts.len() && (texts.value(first) <= high || texts.value(first).starts_with(stem))
     }
 }

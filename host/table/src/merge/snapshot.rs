@@ -101,7 +101,7 @@ fn keys_before(
     }
     // A history shows no row for a snapshot's row that changed nothing. That one is remembered.
     let (shared, limit) = (shape.clone(), cut.to_owned());
-    let newer = move |rows: &RecordBatch, _| {
+    let newer = move |rows: &RecordBatch| {
         let keys = shared.keys.encode(rows)?;
         let is_newer = |row: &usize| sequence_at(rows, *row) >= Some(&limit);
         Ok((0..rows.num_rows()).filter(is_newer).map(|row| keys.get(row).into()).collect())
@@ -117,7 +117,7 @@ fn keys_before(
     let batch: Vec<usize> =
         older.values().flatten().copied().filter(|&row| ops[row].has_row()).collect();
     let (shared, limit, known) = (shape.clone(), cut.to_owned(), Arc::new(older));
-    let stale = move |rows: &RecordBatch, _| {
+    let stale = move |rows: &RecordBatch| {
         let keys = shared.keys.encode(rows)?;
         let is_stale = |row: &usize| {
             sequence_at(rows, *row) < Some(&limit)

@@ -1,6 +1,7 @@
 //! Table maintenance, which is safe to run alongside writers. docs/operations/table-maintenance.md
 //! gives the rules.
 
+mod bins;
 mod clean;
 mod optimize;
 mod restore;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use alluvium_model::error::Result;
 use chrono::{DateTime, Utc};
+pub use optimize::Compaction;
 pub use swap::Successor;
 pub use vacuum::{SAFE_RETENTION, Sweep};
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use alluvium_model::error::{Error, Result};
+use arrow::datatypes::Fields;
 use serde::Serialize;
 
 use super::VACUUMED_TO;
@@ -11,6 +12,7 @@ use crate::edit::{Commit, Edit, Operation, Outcome};
 use crate::error::Refusal;
 use crate::files::StoredFile;
 use crate::ids::{FENCE, MANIFESTS, is_of_a_source};
+use crate::mapping::{Mapper, Mapping};
 use crate::merge::remembered;
 use crate::rejects::{self, Outbox, Rejects};
 use crate::table::Table;
@@ -51,6 +53,7 @@ impl Table {
             let mut commit = Commit {
                 state: self.restored_state(&then)?,
                 keeps_files: true,
+                columns: self.restored_columns(&then),
                 ..then.upkeep_commit(Operation::Restore)
             };
             let mut outbox = Outbox::default();
@@ -141,6 +144,10 @@ impl Table {
                 .storage
                 .refusal(Refusal::CannotRestore { version: then.version().unwrap_or(0), problem }))
         };
+        let none = Default::default();
+        if ![Mapping::None, self.mapping(&none)].contains(&then.mapping(&none)) {
+            return refuse("its files need the column mapping that the table had then".into());
+        }
         let known = then.constraints().checks;
         if let Some(check) = self
             .constraints()
@@ -161,6 +168,15 @@ impl Table {
             }
         }
         Ok(())
+    }
+
+    /// If column mapping was turned on since, the old files have the columns under their own names.
+    fn restored_columns(&self, then: &Self) -> Fields {
+        let (none, columns) = (Default::default(), then.columns());
+        match self.mapping(&none) {
+            Mapping::None => columns,
+            _ => Mapper::new(&columns, self.highest_column_id(&none)).map(&columns),
+        }
     }
 
     /// Returns the schema state to restore, if it differs. It becomes a new schema version if users
@@ -202,8 +218,11 @@ impl Table {
             self.position(VACUUMED_TO)?.map(i64::cast_unsigned).filter(|&kept| kept > version);
         if let Some(kept_version) = kept_version.filter(|_| !gone.is_empty()) {
             let kept = self.files_at(kept_version)?;
-            let kept: HashSet<_> = kept.iter().chain(&live).map(|file| &file.entry.path).collect();
-            if gone.iter().any(|file| !kept.contains(&file.entry.path)) {
+            let paths = |files: &[StoredFile]| -> Result<HashSet<_>> {
+                let paths = files.iter().map(|file| self.storage.paths_of(&file.entry));
+                Ok(paths.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+            };
+            if !paths(&gone)?.is_subset(&paths(&[kept, live.clone()].concat())?) {
                 return Err(vacuumed());
             }
         }

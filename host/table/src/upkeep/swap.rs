@@ -10,16 +10,19 @@ use deltalake::Path as Key;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
 
+use crate::annotations::{TYPE_CHANGES, without_annotation};
 use crate::data_file::DataFile;
 use crate::edit::{Commit, Edit, Operation, Outcome};
 use crate::error::Refusal;
 use crate::ids::{FENCE, MANIFESTS, is_of_a_source};
+use crate::mapping::{HIGHEST_ID, MODE, highest_id};
 use crate::merge::remembered::{self, Listing};
 use crate::rejects::{self, Outbox, Rejects};
 use crate::state::key_of;
 use crate::table::{Properties, Table};
 use crate::txn::Advance;
 use crate::versions::SchemaState;
+use crate::writer::{INDEXED_COLUMNS_PROPERTY, STORES_PARTITION_COLUMNS};
 
 const FOLDER: &str = "reload";
 /// The key in a commit's information that marks a swap.
@@ -51,6 +54,23 @@ impl Table {
     /// A new folder to build a successor in. No vacuum looks there.
     pub fn building_site(&self) -> PathBuf {
         self.state_path(&format!("{FOLDER}/{}", uuid::Uuid::new_v4()))
+    }
+
+    /// The properties with which a successor writes files that this table can take over, once it has
+    /// the `coming` ones.
+    pub fn properties_for_successor(&self, coming: &Properties) -> Properties {
+        let indexed = i32::try_from(self.indexed_columns(coming)).unwrap_or(-1);
+        let mut properties = Properties::from([
+            (INDEXED_COLUMNS_PROPERTY.into(), indexed.to_string()),
+            (STORES_PARTITION_COLUMNS.into(), self.stores_partition_columns(coming).to_string()),
+        ]);
+        if let Some(mut mapper) = self.mapper(coming, &[]) {
+            let highest =
+                highest_id(&mapper.map(&self.columns())).max(self.highest_column_id(coming));
+            properties.insert(MODE.into(), self.mapping(coming).name().into());
+            properties.insert(HIGHEST_ID.into(), highest.to_string());
+        }
+        properties
     }
 
     pub fn clear_building_sites(&self) -> Result<()> {
@@ -110,7 +130,7 @@ impl Table {
             (info[MARK], info["schema_version"]) = (true.into(), state.version.into());
             let commit = Commit {
                 operation: Operation::Replace,
-                columns: columns.clone(),
+                columns: without_annotation(columns.clone(), TYPE_CHANGES),
                 partition_by: new.partition_by().to_vec(),
                 properties: properties.clone(),
                 adds: adds.clone(),

@@ -169,7 +169,8 @@ impl Survey {
             prefix_length: prefix_length
                 .and_then(|text| text.parse().ok())
                 .unwrap_or(PREFIX_LENGTH),
-            has_random_prefixes: table.is_on("delta.randomizeFilePrefixes", &none),
+            has_random_prefixes: table.is_on("delta.randomizeFilePrefixes", &none)
+                || table.mapping(&none) != crate::mapping::Mapping::None,
             inventory,
         };
         for file in table.files_at(survey.kept_version)? {
@@ -205,6 +206,14 @@ impl Survey {
     fn read(&mut self, table: &Table, versions: Range<u64>) -> Result<()> {
         let mut noted = Ok(());
         table.storage.read_entries(versions, |version, lines| {
+            // A feature that the table has lost since may name files in ways that we do not know.
+            let protocols = lines.iter().filter_map(|line| line.protocol.as_ref());
+            if let Some(refusal) = protocols.filter_map(|it| it.check_readable().err()).next()
+                && Some(version) > self.expired
+            {
+                noted =
+                    Err(table.storage.refusal_to_delete(format!("in version {version} {refusal}")));
+            }
             let files = lines.into_iter().flat_map(|line| [line.add, line.remove, line.cdc]);
             for file in files.flatten() {
                 if let Err(error) = self.note(table, &file, Some(version) > self.expired) {

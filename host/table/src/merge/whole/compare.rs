@@ -4,11 +4,11 @@ use ahash::AHashMap;
 use alluvium_model::change::Op;
 use alluvium_model::error::Result;
 use alluvium_model::rows::take;
-use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::concat_batches;
 use arrow::datatypes::UInt64Type;
 
-use super::{IS_DELETE, Merge, NUMBER};
+use super::{ID, IS_DELETE, Merge, NUMBER};
 use crate::feed::ChangeType;
 use crate::merge::history::Times;
 use crate::merge::keys::Sameness;
@@ -22,6 +22,7 @@ pub struct Comparison {
     stored_count: usize,
     is_delete: BooleanArray,
     numbers: UInt64Array,
+    ids: Option<ArrayRef>,
     /// `None` unless the table keeps a history.
     times: Option<Times>,
 }
@@ -62,7 +63,7 @@ impl Comparison {
             let parts = pieces.iter().filter_map(|piece| piece.column_by_name(name));
             Ok(arrow::compute::concat(&parts.map(AsRef::as_ref).collect::<Vec<_>>())?)
         };
-        let own = Vec::from_iter(0..first.num_columns() - 2);
+        let own = Vec::from_iter(0..merge.shape.columns.len());
         let parts =
             pieces.iter().map(|piece| piece.project(&own)).collect::<Result<Vec<_>, _>>()?;
         let rows = concat_batches(latest.schema_ref(), parts.iter().chain([latest]))?;
@@ -74,6 +75,7 @@ impl Comparison {
                 .transpose()?,
             is_delete: column(IS_DELETE)?.as_boolean().clone(),
             numbers: column(NUMBER)?.as_primitive::<UInt64Type>().clone(),
+            ids: first.column_by_name(ID).map(|_| column(ID)).transpose()?,
             rows,
             stored_count,
         }))
@@ -88,8 +90,7 @@ impl Comparison {
         for pairs in replaced.chunks(SLICE) {
             let new =
                 self.spanning(pairs.iter().map(|&(old, new)| (new, self.start_of(old), None)))?;
-            merge.output.note_all(&self.firsts(pairs)?, ChangeType::Before)?;
-            merge.output.write(&new, ChangeType::After)?;
+            self.update(merge, pairs, new.clone())?;
             merge.log(&new, Op::Update)?;
         }
         for pairs in missing.chunks(SLICE) {
@@ -195,8 +196,15 @@ impl Comparison {
         }
         let closed =
             self.spanning(pairs.iter().map(|&(row, at)| (row, self.start_of(row), Some(at))))?;
+        self.update(merge, pairs, closed)
+    }
+
+    /// Writes `new` in place of the stored rows.
+    fn update(&self, merge: &mut Merge, pairs: &[(usize, usize)], new: RecordBatch) -> Result<()> {
         merge.output.note_all(&self.firsts(pairs)?, ChangeType::Before)?;
-        merge.output.write(&closed, ChangeType::After)
+        let stored = UInt64Array::from_iter_values(pairs.iter().map(|&(row, _)| row as u64));
+        let ids = self.ids.as_ref().map(|ids| arrow::compute::take(ids, &stored, None));
+        merge.output.write(&merge.output.with_ids(new, ids.transpose()?)?, ChangeType::After)
     }
 
     fn start(

@@ -3,7 +3,7 @@
 //! The snapshot's rows and the table's are spread over buckets on disk by their keys, and each
 //! bucket is compared in memory. Only a bit for each row is kept of that: whether a stored row goes,
 //! and whether a snapshot's row is new. New rows are then written in the snapshot's order, and only
-//! the files that lose a row are rewritten.
+//! the files that lose a row change.
 
 mod compare;
 
@@ -17,18 +17,17 @@ use alluvium_model::schema::{Layout, conform};
 use alluvium_values::Conversion;
 use arrow::array::{
     ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, TimestampMicrosecondArray,
-    UInt64Array,
+    UInt64Array, new_null_array,
 };
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::{Fields, Schema};
+use arrow::datatypes::{DataType, Fields, Schema};
 use compare::Comparison;
 
-use super::apply::Output;
 use super::incoming::logged;
 use super::keys::{ChangeOrigin, Shape};
+use super::output::Output;
 use super::{Check, Effects};
 use crate::changelog::Draft;
-use crate::data_file::DataFile;
 use crate::edit::{Commit, Edit};
 use crate::error::TableError;
 use crate::feed::ChangeType;
@@ -36,6 +35,7 @@ use crate::files::{StoredFile, size_of_all};
 use crate::settings::TableSettings;
 use crate::spill::{Buckets, Spill};
 use crate::table::Table;
+use crate::vectors::places_of;
 
 /// The size of a bucket's rows, in which each row counts `ROW_BYTES` more for its place in a map.
 const BUCKET_BYTES: usize = 64 << 20;
@@ -45,6 +45,8 @@ const EXPANSION: usize = 4;
 const IS_DELETE: &str = "__alluvium_is_delete";
 /// A row's number in the snapshot, or in all of the table's files.
 const NUMBER: &str = "__alluvium_number";
+/// In a table that tracks rows, a stored row's id.
+const ID: &str = "__alluvium_id";
 
 /// A snapshot as far as it has been read.
 #[derive(Default)]
@@ -116,21 +118,28 @@ impl Snapshot {
         };
         let (count, hasher) = (self.bucket_count(&files), RandomState::new());
         let (mut new, mut stored) = (Buckets::new(count), Buckets::new(count));
+        let id_column = merge.output.id_column();
         for piece in self.spill.pieces() {
             let (rows, is_delete) = merge.as_table_rows(&piece?, now)?;
             merge.note_latest(&rows)?;
+            let no_ids =
+                (!id_column.is_empty()).then(|| new_null_array(&DataType::Int64, rows.num_rows()));
+            let rows = no_ids.map_or(Ok(rows.clone()), |ids| with_column(&rows, ID, ids))?;
             spread(&merge.shape, &rows, is_delete, &mut merge.is_new, &hasher, &mut new)?;
         }
         new.flush()?;
         let mut file_ends = Vec::new();
+        let columns = merge.shape.columns.iter().chain(&id_column).cloned().collect();
         for file in &files {
-            for rows in file.read(&merge.shape.columns)? {
-                let rows = rows?;
+            for rows in file.read(&columns)? {
+                let mut rows = rows?;
+                let ids = id_column.first().map(|_| rows.remove_column(rows.num_columns() - 1));
                 // A snapshot without rows has no time of its own.
                 if self.rows == 0 {
                     merge.note_latest(&merge.as_table_rows(&rows, now)?.0)?;
                 }
                 let none = Arc::new(BooleanArray::from(vec![false; rows.num_rows()]));
+                let rows = ids.map_or(Ok(rows.clone()), |ids| with_column(&rows, ID, ids))?;
                 spread(&merge.shape, &rows, none, &mut merge.is_removed, &hasher, &mut stored)?;
             }
             file_ends.push(merge.is_removed.len());
@@ -143,15 +152,15 @@ impl Snapshot {
         drop((new, stored));
         let (missing, rows) = (merge.missing_rows, merge.current_rows);
         if !settings.max_deleted.unwrap_or_default().allows(missing, rows) {
-            let edit = merge.output.finish(Vec::new())?.0;
+            let edit = merge.output.finish()?.0;
             table.discard(edit.adds.iter().chain(&edit.feed).map(|file| &file.path));
             let (name, limit) =
                 (name.to_string(), settings.max_deleted.unwrap_or_default().to_string());
             return Err(TableError::DeletesTooMuch { name, missing, rows, limit }.into());
         }
-        let removes = merge.rewrite(&files, &file_ends)?;
+        merge.remove(&files, &file_ends)?;
         merge.write_new(&self.spill, now)?;
-        let (mut edit, effects) = merge.output.finish(removes)?;
+        let (mut edit, effects) = merge.output.finish()?;
         if edit.removes.is_empty() {
             table.discard(std::mem::take(&mut edit.feed).iter().map(|file| &file.path));
         }
@@ -223,23 +232,18 @@ impl Merge<'_> {
         Ok(())
     }
 
-    /// Writes the rows that stay in the files that lose others, and returns those files.
-    fn rewrite(&mut self, files: &[StoredFile], ends: &[usize]) -> Result<Vec<Arc<DataFile>>> {
-        let (is_removed, mut removes) = (self.is_removed.finish(), Vec::new());
+    /// `ends` say where each file's bits end.
+    fn remove(&mut self, files: &[StoredFile], ends: &[usize]) -> Result<()> {
+        let is_removed = self.is_removed.finish();
         for (index, (file, &end)) in files.iter().zip(ends).enumerate() {
-            let mut next = index.checked_sub(1).map_or(0, |before| ends[before]);
-            if is_removed.slice(next, end - next).count_set_bits() == 0 {
-                continue;
+            let start = index.checked_sub(1).map_or(0, |before| ends[before]);
+            let lost = is_removed.slice(start, end - start);
+            if lost.count_set_bits() > 0 {
+                let lost = lost.set_indices().map(|row| row as u64);
+                self.output.remove(file, places_of(lost, &*file.deleted_rows()?))?;
             }
-            for rows in file.read(&self.shape.columns)? {
-                let rows = rows?;
-                let stays = BooleanArray::from(!&is_removed.slice(next, rows.num_rows()));
-                next += rows.num_rows();
-                self.output.keep(&filter_record_batch(&rows, &stays)?)?;
-            }
-            removes.push(file.entry.clone());
         }
-        Ok(removes)
+        Ok(())
     }
 
     fn write_new(&mut self, snapshot: &Spill, now: i64) -> Result<()> {
