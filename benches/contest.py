@@ -33,6 +33,7 @@ class Result:
     samples: list[dict[str, float]] = field(default_factory=list)
     codec: str = ""
     size: int = 0
+    base_size: int = 0
     answer: Any = None
     carried_over: bool = False
 
@@ -83,6 +84,8 @@ def contest(space: Workspace, entrants: list[Entrant], runs: int) -> dict[str, R
             if entrant.shape and run == 0:
                 table = space.ask("digest", "table", folder / "table")
                 result.codec, result.size = table["codec"], table["size"]
+                before = entrant.base.rglob("*") if entrant.base else []
+                result.base_size = sum(file.stat().st_size for file in before if file.is_file())
                 right = expected[entrant.shape, entrant.rows or space.rows]
                 if wrong := sorted({key for key, _ in right.items() ^ table["digest"].items()}):
                     raise Failure(f"the table of {entrant.name} differs in: {', '.join(wrong)}")

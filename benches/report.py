@@ -26,7 +26,7 @@ def section(name: str, record: Record) -> str:
     rows = (
         [
             tool,
-            f"{result.median('wall'):.{3 if name == 'query' else 2}f}",
+            f"{result.median('wall'):.{3 if name.startswith('query') else 2}f}",
             f"{result.median('cpu'):.2f}",
             f"{result.median('mib'):,.0f}",
             result.codec,

@@ -51,6 +51,13 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
         yield Verdict(title, "no plugin", f"{extra:+.1%} time", "at most +15%", extra <= 0.15)
     elif name == "python":
         yield faster(SPARK, 3, "a PySpark UDF")
+    elif name == "upsert-vectors":
+        yield faster(others[0], 8)
+        written = subject.size / subject.base_size - 1
+        yield Verdict(title, "the table", f"{written:.1%} written", "under 5%", written < 0.05)
+    elif name == "query-vectors":
+        extra = 1 / ratio(others[0]) - 1
+        yield Verdict(title, "no vectors", f"{extra:+.0%} time", "stated", None)
     elif name.startswith("upsert"):
         yield faster(others[0], 2)
         share = 1 / ratio(others[0], "mib")

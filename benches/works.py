@@ -14,6 +14,7 @@ OURS = "Alluvium"
 SPARK = "Spark"
 BASELINE = "Alluvium, baseline"
 OPEN_FILES = 256
+VECTORS = {"delta.enableDeletionVectors": "true"}
 
 Entrants = Iterator[list[Entrant]]
 
@@ -96,10 +97,10 @@ def python(space: Workspace) -> Entrants:
 
 
 @contextmanager
-def upsert(keys: str, space: Workspace) -> Entrants:
+def upsert(keys: str, properties: dict[str, str], space: Workspace) -> Entrants:
     def both(action: str, source: Path) -> list[Entrant]:
         return [
-            ours(space, source, keys, [], mode="upsert", keys=["seq"]),
+            ours(space, source, keys, [], mode="upsert", keys=["seq"], properties=properties),
             peer(space, "deltalake MERGE", keys, "merge", action, source),
         ]
 
@@ -164,6 +165,16 @@ def query(space: Workspace) -> Entrants:
     ]
 
 
+@contextmanager
+def query_vectors(space: Workspace) -> Entrants:
+    def scan(name: str, properties: dict[str, str]) -> Entrant:
+        with upsert("scattered", properties, space) as (merger, _):
+            table = load(space, merger, f"upserted-{len(properties)}")
+        return Entrant(name, space.module("aggregate", table), None, ours=True)
+
+    yield [scan("DuckDB, with vectors", VECTORS), scan("DuckDB, baseline", {})]
+
+
 WORKS = {
     "json": Work(
         "JSON lines",
@@ -198,12 +209,23 @@ WORKS = {
         "Upsert, keys recent",
         "A hundredth of the table's rows: half update the newest keys, and half are new. Each "
         "tool starts from a fresh copy of a table that it wrote itself.",
-        partial(upsert, "recent"),
+        partial(upsert, "recent", {}),
     ),
     "upsert-scattered": Work(
         "Upsert, keys scattered",
         "The same, but the updates are spread over the whole table.",
-        partial(upsert, "scattered"),
+        partial(upsert, "scattered", {}),
+    ),
+    "upsert-vectors": Work(
+        "Upsert with deletion vectors",
+        "The scattered keys again. Alluvium's table has deletion vectors, which `deltalake` does "
+        "not write.",
+        partial(upsert, "scattered", VECTORS),
+    ),
+    "query-vectors": Work(
+        "A scan with deletion vectors",
+        "The filtered aggregate in DuckDB, after that upsert. The baseline's files were rewritten.",
+        query_vectors,
     ),
     "scale": Work(
         "Ten times the input",

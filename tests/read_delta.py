@@ -41,7 +41,7 @@ def read(duckdb, path, wants_rows, column):
         result = QueryBuilder().register("t", table).execute("SELECT * FROM t")
         found["SQL"] = pyarrow.table(result.read_all())
     texts = {name: as_texts(duckdb.from_arrow(numbered(rows))) for name, rows in found.items()}
-    if not has_mapped_partition(table):
+    if not misleads_duckdb(table):
         scan = duckdb.sql(f"FROM delta_scan({quoted(path)})")
         names = ", ".join(f"#{n + 1} AS c{n}" for n in range(len(scan.columns)))
         texts["DuckDB"] = as_texts(scan.select(names))
@@ -59,13 +59,11 @@ def read(duckdb, path, wants_rows, column):
     }
 
 
-def has_mapped_partition(table):
-    """DuckDB reads such a column as null, whoever wrote it: duckdb-delta's issue 343."""
-    return any(
-        field.metadata.get("delta.columnMapping.physicalName", field.name) != field.name
-        for field in table.schema().fields
-        if field.name in table.metadata().partition_columns
-    )
+def misleads_duckdb(table):
+    """With column mapping it reads partition columns by their position, whoever wrote them."""
+    metadata, names = table.metadata(), [field.name for field in table.schema().fields]
+    is_mapped = metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
+    return is_mapped and names[: len(metadata.partition_columns)] != metadata.partition_columns
 
 
 def numbered(rows):

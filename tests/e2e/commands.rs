@@ -174,8 +174,8 @@ fn wrong_usage_exits_2_and_says_what_to_do() {
             "`table.partition_by` names `dya`, but no record has a value for it",
         ),
         (
-            "table: { path: lake/t, properties: { delta.enableDeletionVectors: true } }",
-            "cannot set `delta.enableDeletionVectors`",
+            "table: { path: lake/t, properties: { delta.enableRowTracking: true } }",
+            "cannot set `delta.enableRowTracking`",
         ),
         ("table: { path: lake/t, mode: scd2 }", "`mode: scd2` needs `table.keys`"),
     ] {

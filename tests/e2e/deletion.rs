@@ -100,6 +100,8 @@ fn files_that_are_older_than_the_table_stay_unless_its_log_removed_them() {
 #[test]
 fn a_live_file_stays_by_whatever_path_the_log_names_it() {
     let project = with_commits("", 3);
+    // deltalake misreads such paths.
+    project.spare_other_readers();
     std::os::unix::fs::symlink(project.path("lake"), project.path("mount")).unwrap();
     let linked = project.path("mount/t").display().to_string();
     let spellings = [format!("file://{linked}/"), format!("{linked}/"), "../t/./".to_owned()];
@@ -152,6 +154,8 @@ fn any_table_path_works_and_is_not_taken_for_the_one_that_it_spells() {
         ("é [1]+&;=", "e"),
     ] {
         let project = Project::new(&["batch: { max_rows: 1 }"]);
+        // deltalake misreads such paths.
+        project.spare_other_readers();
         project.write("other.csv", "id\n99\n");
         project.run(&["load", "other.csv", &format!("lake/{decoded}")]).exits(0);
         let other = files_under(&project, &format!("lake/{decoded}"));

@@ -145,3 +145,16 @@ fn a_public_mapped_table_is_followed_and_written() {
     let counts = r#"SELECT "Company Very Short", count("Super Name") FROM t GROUP BY 1 ORDER BY 1"#;
     assert_eq!(project.lines(counts), ["BME,1", "BMS,5"]);
 }
+
+#[test]
+fn a_partitioned_table_that_takes_mapping_later_is_warned_of_duckdb() {
+    let project = Project::new(&["table: { path: lake/t, partition_by: [p] }"]);
+    project.feed("a.csv", "id,p\n1,a\n");
+    project.configure(&[&mapped("name", "partition_by: [p]")]);
+    for command in ["check", "run"] {
+        project.run(&[command]).exits(0).says("DuckDB 1.5 reads wrong values in partition columns");
+    }
+    project.run(&["reload", "t"]).exits(0);
+    assert_eq!(project.schema(), "p:string id:long");
+    assert_all_read(&project, &json!([{"id": 1, "p": "a"}]));
+}

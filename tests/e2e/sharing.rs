@@ -187,11 +187,13 @@ fn a_restore_keeps_the_statistics_that_a_checkpoint_has_only_as_a_struct() {
 fn a_time_without_a_zone_is_told_of_and_needs_approval_in_another_engines_table() {
     let warning = "`at` is a time without a zone, so the table needs Delta's feature timestampNtz";
     let cast = "derive: { at: \"CAST('2024-01-01 10:00:00' AS TIMESTAMP)\" }";
-    for (settings, file) in [("", "id,at\n2,2024-01-01 10:00:00\n"), (cast, "id\n2\n")] {
+    for (settings, file) in
+        [("", "id,more,at\n2,y,2024-01-01 10:00:00\n"), (cast, "id,more\n2,y\n")]
+    {
         let (ours, theirs) =
             (Project::new(&[]), foreign(&json!([field("id", "long", json!({}))]), &json!({})));
         for project in [&ours, &theirs] {
-            project.feed("a.csv", "id\n1\n");
+            project.feed("a.csv", "id,more\n1,x\n");
             project.configure(&[settings, "schema: { on_break: reject }"]);
             project.write("in/b.csv", file);
         }
@@ -296,4 +298,39 @@ fn in_commit_timestamps_rise_and_decide_what_as_of_means() {
     ];
     assert_eq!(times.map(count), [1, 1, 2, 3]);
     assert_eq!(table(&project, &["history", "t"])["timestamp"], "2100-01-01T00:00:00.007Z");
+}
+
+#[test]
+fn a_variant_column_takes_every_kind_of_value_unchanged() {
+    let project = foreign(&json!([field("id", "long", json!({}))]), &json!({}));
+    let mut metadata = with_property(&project, "a", "b");
+    let fields = [field("id", "long", json!({})), field("v", "variant", json!({}))];
+    metadata["metaData"]["schemaString"] =
+        json!({"type": "struct", "fields": fields}).to_string().into();
+    commit(&project, &[with_features(&["variantType"], &[]), metadata]);
+    project.configure(&["table: { path: lake/t, mode: upsert, keys: id, changelog: lake/log }"]);
+    let (long, deep) = ("1".repeat(40), "[".repeat(150) + &"]".repeat(150));
+    let cases = [
+        ("true", "true".to_owned()),
+        ("\"7\"", "\"7\"".into()),
+        ("0.1", "0.1".into()),
+        ("-9223372036854775809", "-9223372036854775809".into()),
+        ("1.5e3", "1500".into()),
+        (&long, format!("\"{long}\"")),
+        ("{ \"b\": [null], \"a\": {} }", r#"{"a":{},"b":[null]}"#.into()),
+        (r#"{"a":1,"a":2}"#, json!(r#"{"a":1,"a":2}"#).to_string()),
+        (&deep, json!(deep).to_string()),
+    ];
+    let records =
+        cases.iter().zip(0..).map(|((v, _), id)| format!("{{\"id\": {id}, \"v\": {v}}}\n"));
+    project.feed("a.jsonl", &records.collect::<String>());
+    project.feed("b.csv", "id,v\n10,007\n11,[1]\n12,\n");
+    let expected: Value = cases
+        .map(|(_, v)| json!(v))
+        .into_iter()
+        .chain([json!("\"007\""), json!("[1]"), Value::Null])
+        .collect();
+    for table in ["t", "'lake/log'"] {
+        assert_eq!(project.column(&format!("SELECT v FROM {table} ORDER BY id")), expected);
+    }
 }

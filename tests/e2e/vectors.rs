@@ -170,3 +170,15 @@ fn a_run_that_rewrites_far_more_than_it_changes_says_so_once() {
     assert_eq!(project.run(&["run"]).exits(0).stderr, "");
     assert_eq!(project.actions("protocol")[1]["readerFeatures"], json!(["deletionVectors"]));
 }
+
+#[test]
+fn a_wrong_row_count_in_the_log_loses_no_row() {
+    let project = Project::new(&[&keyed("", "")]);
+    project.feed("a.csv", &csv(0..3, 1));
+    let name = "lake/t/_delta_log/00000000000000000000.json";
+    let entry = std::fs::read_to_string(project.path(name)).unwrap();
+    assert!(entry.contains(r#"numRecords\":3"#));
+    project.write(name, entry.replace(r#"numRecords\":3"#, r#"numRecords\":1"#));
+    project.feed("b.csv", &csv([0], 5));
+    assert_eq!(totals(&project), "3,7,0,2");
+}

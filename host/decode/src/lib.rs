@@ -63,4 +63,4 @@ pub use split::{Reached, Record, Splitter};
 pub use table_file::TableFile;
 pub use text::{Text, unpacked};
 pub use typed_file::TypedFile;
-pub use variant::{into_variants, variants_as_json};
+pub use variant::{encode_variants, variants_as_json};

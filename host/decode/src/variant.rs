@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use alluvium_model::nested::along;
-use alluvium_model::rows::struct_of;
+use alluvium_model::rows::{column_of, struct_of, with_column};
 use alluvium_model::schema::{holds_variant, is_variant};
 use alluvium_values::{Number, find_field};
-use arrow::array::{Array, ArrayRef, AsArray, StringArray};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray};
+use arrow::datatypes::{DataType, Fields};
 use arrow::error::ArrowError;
 use jiter::{Jiter, Peek};
 use parquet_variant::{
@@ -21,13 +21,25 @@ use parquet_variant_json::VariantToJson;
 
 type Result<T> = std::result::Result<T, ArrowError>;
 
-/// Encodes the values as variants wherever `stored`, the table's type, has one. Text is read as
-/// JSON, and is a string if it is none. Any other value keeps its type.
-pub fn into_variants(values: &ArrayRef, stored: &DataType) -> Result<ArrayRef> {
+/// Encodes values as variants wherever the table's `columns` have one.
+pub fn encode_variants(rows: &mut RecordBatch, columns: &Fields) -> Result<()> {
+    for field in columns.iter().filter(|field| holds_variant(field.data_type())) {
+        if let Some(values) = column_of(rows, field.name()) {
+            *rows = with_column(rows, field.name(), into_variants(values, field.data_type())?)?;
+        }
+    }
+    Ok(())
+}
+
+/// Text is read as JSON, and is a string if it is none. Any other value keeps its type.
+fn into_variants(values: &ArrayRef, stored: &DataType) -> Result<ArrayRef> {
     at_variants(values, stored, &|values| {
         let Some(texts) = values.as_string_opt::<i32>() else {
-            let is_untyped = values.data_type().is_null();
-            return if is_untyped { Ok(values.clone()) } else { plain(&cast_to_variant(values)?) };
+            return match unshredded(values)? {
+                Some(variants) => Ok(variants),
+                None if values.data_type().is_null() || is_encoded(values) => Ok(values.clone()),
+                None => plain(&cast_to_variant(values)?),
+            };
         };
         let mut variants = VariantArrayBuilder::new(texts.len());
         for text in texts {
@@ -59,8 +71,10 @@ pub fn variants_as_json(values: &ArrayRef, stored: &DataType) -> Result<ArrayRef
 /// If the struct is a variant of which a file has parts in typed columns, puts it together again.
 pub(crate) fn unshredded(values: &ArrayRef) -> Result<Option<ArrayRef>> {
     let has = |name| values.as_struct_opt().is_some_and(|it| it.column_by_name(name).is_some());
-    let whole = || plain(&unshred_variant(&VariantArray::try_new(values)?)?);
-    (has("metadata") && has("typed_value")).then(whole).transpose()
+    // A struct of the user's may have these names by chance.
+    let variants =
+        (has("metadata") && has("typed_value")).then(|| VariantArray::try_new(values).ok());
+    variants.flatten().map(|variants| plain(&unshred_variant(&variants)?)).transpose()
 }
 
 fn at_variants(
@@ -80,6 +94,16 @@ fn at_variants(
             struct_of(children.collect::<Result<Vec<_>>>()?, parent.len(), parent.nulls().cloned())
         }
         _ => Ok(values.clone()),
+    })
+}
+
+/// Whether the values are variants already, as those of a Parquet file that Spark wrote.
+fn is_encoded(values: &ArrayRef) -> bool {
+    let parent = values.as_struct_opt().filter(|parent| parent.num_columns() == 2);
+    let part = |name| parent?.column_by_name(name)?.as_binary_opt::<i32>();
+    part("metadata").zip(part("value")).is_some_and(|(metadata, value)| {
+        let is_valid = |row| Variant::try_new(metadata.value(row), value.value(row)).is_ok();
+        (0..values.len()).all(|row| values.is_null(row) || is_valid(row))
     })
 }
 

@@ -78,8 +78,9 @@ impl Table {
         Ok(self.files()?.iter().map(|file| self.part(&file.entry, Rows::Added)).collect())
     }
 
-    /// Returns what this version changed, or `None` if the log no longer has it.
-    pub fn brought(&self) -> Result<Option<Brought>> {
+    /// Returns what this version changed, or `None` if the log no longer has it. If the `newest` one
+    /// has a change data feed, that counts too, so that a user can turn it on afterwards.
+    pub fn brought(&self, newest: &Self) -> Result<Option<Brought>> {
         let version = self.version().unwrap_or(0);
         let Some(entry) = self.storage.wait(self.storage.log.read_commit_entry(version))? else {
             return Ok(None);
@@ -105,7 +106,7 @@ impl Table {
                 self.parts_of(&feed, Rows::NewInFeed, &[]),
             ),
             // Writers omit `cdc` files when a commit only adds files, removes them or marks rows.
-            () if self.has_feed() => {
+            () if self.has_feed() || newest.has_feed() => {
                 let before = is_redefined.then(|| self.retrace(None, version - 1)).transpose()?;
                 let before = match &before {
                     Some(None) => return Ok(None),

@@ -178,10 +178,12 @@ impl StoredFile {
 
     /// The number of rows, with the deleted ones.
     pub(crate) fn stored_row_count(&self) -> Result<u64> {
-        match self.entry.parsed_stats()["numRecords"].as_u64() {
-            Some(count) => Ok(count),
-            None => Ok(self.open(&Fields::empty(), None)?.row_count.unwrap_or(0)),
-        }
+        self.entry.parsed_stats()["numRecords"].as_u64().map_or_else(|| self.counted_rows(), Ok)
+    }
+
+    /// The same from the file itself, for where another writer's wrong statistic would lose rows.
+    pub(crate) fn counted_rows(&self) -> Result<u64> {
+        Ok(self.open(&Fields::empty(), None)?.row_count.unwrap_or(0))
     }
 
     /// Returns `None` if `column` is not a partition column, and `Some(None)` for a null value.

@@ -1,7 +1,7 @@
 //! The head: the table's state at its newest known version, updated one log entry at a time.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use alluvium_model::error::Result;
 use arrow::datatypes::Fields;
@@ -32,6 +32,7 @@ pub(crate) struct Head {
     domains: Mutex<HashMap<String, Value>>,
     /// The size of this version's log entry. It is `None` if the head was loaded from a snapshot.
     pub(crate) entry_size: Option<u64>,
+    pub is_foreign: OnceLock<bool>,
     pub positions: Mutex<Positions>,
     /// The data files by path. They are loaded on first use.
     pub files: Mutex<Option<HashMap<String, Arc<DataFile>>>>,
@@ -89,6 +90,7 @@ impl Head {
             columns: Fields::empty(),
             format: Arc::default(),
             domains: Mutex::default(),
+            is_foreign: OnceLock::new(),
             entry_size: None,
             positions: Mutex::new(Positions::of(loaded)),
             files: Mutex::default(),

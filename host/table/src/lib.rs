@@ -79,5 +79,5 @@ pub use site::check_braces;
 pub use table::Table;
 pub use txn::{Advance, Ceiling};
 pub use upkeep::{Compaction, SAFE_RETENTION, Successor, Sweep};
-pub use versions::{Altered, SchemaState, Status, Version};
+pub use versions::{Altered, FIRST_SCHEMA, SchemaState, Status, Version};
 pub use writer::Writer;

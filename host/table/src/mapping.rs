@@ -3,7 +3,7 @@
 
 use alluvium_model::nested::along;
 use alluvium_model::rows::struct_of;
-use alluvium_model::schema::{is_variant, lists_path};
+use alluvium_model::schema::is_variant;
 use alluvium_values::{find_field, list_of, map_of, map_parts, same_name};
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields};
@@ -32,7 +32,7 @@ pub(crate) struct Mapper {
     /// A field that has a namesake here takes that one's.
     known: Fields,
     highest_id: i64,
-    plain_names: Vec<String>,
+    leading: Vec<String>,
 }
 
 impl Mapping {
@@ -56,22 +56,23 @@ impl Mapping {
 impl Mapper {
     /// The `stored` columns that are not mapped yet keep their names, because files have those.
     pub fn new(stored: &Fields, highest_id: i64) -> Self {
-        let mut mapper = Self { known: Fields::empty(), highest_id, plain_names: Vec::new() };
+        let mut mapper = Self { known: Fields::empty(), highest_id, leading: Vec::new() };
         mapper.known = mapper.with_names(stored, &|field| field.name().clone());
         mapper
     }
 
-    /// New fields of these names are stored under them.
-    pub fn with_plain_names(self, names: &[String]) -> Self {
-        Self { plain_names: names.to_vec(), ..self }
+    /// Also moves these columns to the front.
+    pub fn led_by(self, names: &[String]) -> Self {
+        Self { leading: names.to_vec(), ..self }
     }
 
     pub fn map(&mut self, columns: &Fields) -> Fields {
-        let plain = self.plain_names.clone();
-        self.known = self.with_names(columns, &|field| match lists_path(&plain, field.name()) {
-            true => field.name().clone(),
-            false => format!("col-{}", uuid::Uuid::new_v4()),
-        });
+        let mut mapped =
+            self.with_names(columns, &|_| format!("col-{}", uuid::Uuid::new_v4())).to_vec();
+        let place =
+            |field: &FieldRef| self.leading.iter().position(|it| same_name(it, field.name()));
+        mapped.sort_by_key(|field| place(field).unwrap_or(usize::MAX));
+        self.known = mapped.into();
         self.known.clone()
     }
 

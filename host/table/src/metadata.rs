@@ -2,8 +2,8 @@
 
 use alluvium_model::error::Result;
 use alluvium_model::schema::{field_at, holds_timestamp_ntz, paths_of};
-use alluvium_values::find_field;
-use arrow::datatypes::Fields;
+use alluvium_values::{find_field, same_name};
+use arrow::datatypes::{FieldRef, Fields};
 use deltalake::kernel::Metadata;
 use serde_json::{Value, json};
 
@@ -32,10 +32,9 @@ impl Table {
     /// Returns `None` if the table will have no column mapping.
     pub(crate) fn mapper(&self, coming: &Properties, partition_by: &[String]) -> Option<Mapper> {
         let columns = (self.mapping(coming) != Mapping::None).then(|| self.columns())?;
-        // DuckDB reads a partition column as null unless its physical name is its name. No file of a
-        // new table can have that name for another column.
-        let plain = if columns.is_empty() { partition_by } else { &[] };
-        Some(Mapper::new(&columns, self.highest_column_id(coming)).with_plain_names(plain))
+        // With column mapping, DuckDB reads partition columns rightly only if they come first.
+        let leading = if columns.is_empty() { partition_by } else { &[] };
+        Some(Mapper::new(&columns, self.highest_column_id(coming)).led_by(leading))
     }
 
     pub(crate) fn highest_column_id(&self, coming: &Properties) -> i64 {
@@ -71,8 +70,16 @@ impl Table {
     /// What these columns would newly mean for other engines.
     pub fn warnings_for(&self, columns: &Fields, properties: &Properties) -> Vec<String> {
         let old = self.columns();
+        let is_out_of_place = |(name, field): (&String, &FieldRef)| !same_name(name, field.name());
+        let misleads = self.mapping(properties) != self.mapping(&Properties::new())
+            && self.partition_by().iter().zip(&old).any(is_out_of_place);
+        let misleads = misleads.then(|| {
+            "with column mapping, DuckDB 1.5 reads wrong values in partition columns that are not \
+             the table's first. `alluvium reload` puts them there"
+                .to_owned()
+        });
         if columns == &old {
-            return Vec::new();
+            return misleads.into_iter().collect();
         }
         let paths = paths_of(columns);
         let zoneless = paths.iter().rfind(|(_, field)| holds_timestamp_ntz(field.data_type()));
@@ -93,7 +100,7 @@ impl Table {
                 mapping::MODE
             )
         });
-        zoneless.into_iter().chain(odd).collect()
+        zoneless.into_iter().chain(odd).chain(misleads).collect()
     }
 
     /// Returns the metadata after `commit`, whose new columns get their physical names here. An

@@ -11,8 +11,8 @@ use crate::table::Table;
 
 pub(crate) const POINTER: &str = "alluvium.schema";
 pub(crate) const FOLDER: &str = "schema";
-/// The reason of the first schema version of a table that we have not created.
-const FOREIGN: &str = "made by another writer";
+/// The reason of the first schema version of a table that we have created.
+pub const FIRST_SCHEMA: &str = "first schema";
 const PROPOSALS: &str = "proposals";
 /// Three notes, which are overwritten and which no data depends on: the gate's open proposal, a
 /// user's open proposal, and any other reason why the dataset is blocked.
@@ -84,7 +84,9 @@ impl Table {
     pub fn schema_state(&self) -> Result<SchemaState> {
         let mut state: SchemaState = match self.position(POINTER)? {
             Some(number) => self.read_numbered(FOLDER, number)?,
-            None => SchemaState { reason: FOREIGN.into(), ..SchemaState::default() },
+            None => {
+                SchemaState { reason: "made by another writer".into(), ..SchemaState::default() }
+            }
         };
         state.columns = to_stored(&self.columns());
         state.layout.partition_by = self.partition_by().to_vec();
@@ -112,10 +114,16 @@ impl Table {
 
     /// Whether another engine has created the table.
     pub fn is_foreign(&self) -> Result<bool> {
-        if self.version().is_none() || self.is_on(crate::ids::MARK, &Default::default()) {
+        let is_marked = self.is_on(crate::ids::MARK, &Default::default());
+        let Some(head) = self.head.as_ref().filter(|head| !is_marked && !head.columns.is_empty())
+        else {
             return Ok(false);
+        };
+        if let Some(&known) = head.is_foreign.get() {
+            return Ok(known);
         }
-        Ok(self.schema_history()?.first().is_some_and(|first| first.state.reason == FOREIGN))
+        let is_ours = self.schema_history()?.iter().any(|it| it.state.reason == FIRST_SCHEMA);
+        Ok(*head.is_foreign.get_or_init(|| !is_ours))
     }
 
     /// Makes `state` the next version.

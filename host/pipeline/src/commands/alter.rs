@@ -244,7 +244,9 @@ pub(super) fn change(
         }
         let state =
             table.new_version(SchemaState { columns: to_stored(&columns), ..state }, reason)?;
+        let warnings = table.warnings_for(&columns, &BTreeMap::new());
         if table.commit(schema_commit(columns, &state), None)? == Outcome::Committed {
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             return Ok(state);
         }
     }

@@ -100,7 +100,9 @@ impl Pipeline<'_> {
             if stages.dataset.router().is_none() {
                 self.warn(&plan.source.news_since(&stages.state.source));
             }
-            if tally.counts.effects.is_some_and(|effects| effects.is_mostly_copying()) {
+            if tally.counts.effects.is_some_and(|effects| effects.is_mostly_copying())
+                && !settings.properties.contains_key("delta.enableDeletionVectors")
+            {
                 warnings.push(MOSTLY_COPYING.into());
             }
             self.warn(&warnings);

@@ -3,10 +3,9 @@
 
 use std::sync::Arc;
 
-use alluvium_decode::into_variants;
 use alluvium_model::error::Result;
 use alluvium_model::rows::{column_of, rows_of, with_column};
-use alluvium_model::schema::{conform, holds_variant, is_within};
+use alluvium_model::schema::{conform, is_within};
 use alluvium_sql::{Computed, Expression, from_spark};
 use alluvium_table::Table;
 use alluvium_values::{Conversion, find_field, same_name};
@@ -99,16 +98,6 @@ impl Constraints {
             .into()),
         };
         self.defaults.iter().map(default).collect()
-    }
-
-    /// Encodes the values of the table's variant columns. It runs before the schema check.
-    pub fn encode_variants(&self, rows: &mut RecordBatch) -> Result<()> {
-        for field in self.columns.iter().filter(|field| holds_variant(field.data_type())) {
-            if let Some(values) = column_of(rows, field.name()) {
-                *rows = with_column(rows, field.name(), into_variants(values, field.data_type())?)?;
-            }
-        }
-        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {

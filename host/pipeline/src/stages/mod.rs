@@ -256,7 +256,7 @@ impl Stages {
             state.yielded = paths_of(&yielded).into_iter().map(|(path, _)| path).collect();
         }
         if self.committed.is_empty() && !plan.columns.is_empty() {
-            state = table.new_version(state, "first schema".into())?;
+            state = table.new_version(state, alluvium_table::FIRST_SCHEMA.into())?;
         } else if plan.columns != self.committed {
             let added =
                 alluvium_model::schema::judge(&self.committed, &plan.columns, Default::default())

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use alluvium_decode::{Decoded, Format, Lacking};
+use alluvium_decode::{Decoded, Format, Lacking, encode_variants};
 use alluvium_model::batch::Rejection;
 use alluvium_model::change::{Changes, Op, Present};
 use alluvium_model::error::{Class, Error, Result};
@@ -194,7 +194,7 @@ impl<'a> Passage<'a> {
             if let Some(lacking) = &self.lacking {
                 self.defaulted = defaults::fill(&stages.constraints, &mut self.decoded, lacking)?;
             }
-            stages.constraints.encode_variants(&mut self.decoded.batch.rows)?;
+            encode_variants(&mut self.decoded.batch.rows, &stages.committed)?;
             stages.constraints.generate(&mut self.decoded.batch.rows)
         };
         let computed = if has_rows { compute() } else { Ok(()) };

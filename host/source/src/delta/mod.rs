@@ -134,8 +134,11 @@ impl Delta {
         if has_moved && before.is_some_and(|before| before != then.columns()) {
             return Ok(Some(Opened::AfterCommit));
         }
-        let brought =
-            if cursor.is_snapshot { Some(Brought::Added(then.parts()?)) } else { then.brought()? };
+        let brought = if cursor.is_snapshot {
+            Some(Brought::Added(then.parts()?))
+        } else {
+            then.brought(&self.upstream)?
+        };
         let (parts, is_unit) = match brought {
             Some(Brought::Added(parts)) => (parts, false),
             Some(Brought::Changed(parts)) if self.takes_changes => (parts, true),

@@ -175,7 +175,9 @@ pub fn logged(
     ops: &[Op],
     unavailable: &[Vec<String>],
 ) -> Result<RecordBatch> {
-    let mut rows = rows.project(&shape.own_columns())?;
+    let own = shape.own_columns();
+    let stored = own.iter().map(|&column| shape.stored[column].clone()).collect();
+    let mut rows = crate::files::for_readers(rows.project(&own)?, &stored)?;
     let added = [
         (change::OP, change::op_column(ops)),
         (change::UNAVAILABLE, change::unavailable_column(unavailable)),

@@ -63,7 +63,10 @@ impl<'a> Output<'a> {
         places: impl IntoIterator<Item = u64>,
     ) -> Result<()> {
         let deleted = file.deleting(places)?;
-        let left = file.stored_row_count()?.saturating_sub(deleted.len());
+        let left = match file.stored_row_count()?.saturating_sub(deleted.len()) {
+            0 => file.counted_rows()?.saturating_sub(deleted.len()),
+            left => left,
+        };
         self.removes.push(file.entry.clone());
         self.data.spell_like(file)?;
         if let Some(feed) = &mut self.feed {

@@ -225,7 +225,7 @@ impl Bin {
         let (mut lost, mut first) = (RoaringTreemap::new(), 0);
         for file in &self.old {
             let then = file.deleted_rows()?;
-            let count = file.stored_row_count()? - then.len();
+            let count = file.counted_rows()?.saturating_sub(then.len());
             match now(file).map(StoredFile::deleted_rows).transpose()? {
                 None => _ = lost.insert_range(first..first + count),
                 Some(now) if !now.is_superset(&then) => return Ok(None),
