@@ -43,8 +43,7 @@ def arguments() -> argparse.Namespace:
 def measure(space: Workspace, name: str, runs: int, ours_only: bool, saved: Path) -> Record:
     with WORKS[name].entrants(space) as entrants:
         results = contest(space, [each for each in entrants if each.ours or not ours_only], runs)
-    json_size = space.input("events.jsonl").stat().st_size
-    record = Record(results, json_size, hardware(space.cores), versions(space))
+    record = Record(results, hardware(space.cores), versions(space))
     if ours_only and saved.exists():
         earlier = Record.read(saved)
         for tool, result in earlier.results.items():

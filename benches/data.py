@@ -1,27 +1,23 @@
 """Writes one input of the comparison. Every value is a seeded hash of its row's number.
 
-Usage: data.py NAME ROWS PATH
+Usage: data.py NAME ROWS PATH, where the NAME of an Arrow file is the input whose rows it gets
 """
 
+import gzip
 import sys
 from itertools import islice
 from pathlib import Path
 
-from duck import connect, quoted
+from pyarrow import ipc
 
-SEED = 1
+import shapes
+from duck import connect, quoted, scan
+from seeded import SEED, choice, number
+
 SMALL_FILES = 10_000
 SHARD = "user_id % 1000 AS shard"
 # CSV cannot nest, so it holds the object and the list as JSON text.
 FLAT = "to_json(device)::VARCHAR AS device, to_json(tags)::VARCHAR AS tags"
-
-
-def number(salt: str, below: int) -> str:
-    return f"(hash(hash(n, {SEED}, revision, '{salt}')) % {below})::BIGINT"
-
-
-def choice(salt: str, words: str) -> str:
-    return f"{words.split()}[1 + {number(salt, len(words.split()))}]"
 
 
 def events(numbers: str, revision: int = 0) -> str:
@@ -75,14 +71,30 @@ def split(query: str, rows: int, folder: Path) -> None:
     with whole.open("rb") as lines:
         for n in range(SMALL_FILES):
             count = (n + 1) * rows // SMALL_FILES - n * rows // SMALL_FILES
-            (folder / f"{n:05}.jsonl").write_bytes(b"".join(islice(lines, count)))
+            packed = gzip.compress(b"".join(islice(lines, count)), compresslevel=6, mtime=0)
+            (folder / f"{n:05}.jsonl.gz").write_bytes(packed)
     whole.unlink()
+
+
+def to_arrow(source: str, path: Path) -> None:
+    """The rows of an input, masked, as an uncompressed Arrow file."""
+    rows = connect().sql(f"SELECT * REPLACE ('***' AS email) FROM {scan(source)}")
+    batches = rows.to_arrow_reader(16_384)
+    with ipc.new_file(path, batches.schema) as out:
+        for batch in batches:
+            out.write_batch(batch)
 
 
 def main(name: str, rows: int, path: Path) -> None:
     everything = events(f"FROM range({rows})")
     if name == "small-files":
         split(everything, rows, path)
+        return
+    if path.suffix == ".arrow":
+        to_arrow(name, path)
+        return
+    if path.stem in shapes.SHAPES:
+        shapes.write(rows, path)
         return
     query = {
         "events": everything,

@@ -12,17 +12,19 @@ from typing import Any
 from deltalake import DeltaTable
 
 import data
+import shapes
 from duck import connect, quoted
 
 
 def expected(shape: str, rows: int) -> str:
+    if shape in shapes.SHAPES:
+        return f"SELECT * REPLACE ('***' AS email) FROM ({shapes.query(shape, rows)})"
     events = data.events(f"FROM range({rows})")
     if shape in ("recent", "scattered"):
         changes = data.changes(rows, scattered=shape == "scattered")
         return f"FROM ({events}) ANTI JOIN ({changes}) USING (seq) UNION ALL FROM ({changes})"
     masked = "'***' AS email"
     columns = {
-        "plain": "*",
         "masked": f"* REPLACE ({masked})",
         "flat": f"* REPLACE ({masked}, {data.FLAT})",
         "sharded": f"* REPLACE ({masked}), {data.SHARD}",
@@ -49,7 +51,8 @@ def digest(connection: Any, query: str) -> dict[str, str]:
 def describe(table: str) -> dict[str, Any]:
     connection = connect(delta=True)
     files = DeltaTable(table).file_uris()
-    codecs = "SELECT DISTINCT lower(compression) FROM parquet_metadata(?) ORDER BY 1"
+    codecs = """SELECT DISTINCT lower(compression) FROM parquet_metadata(?)
+        WHERE compression != 'UNCOMPRESSED' ORDER BY 1"""
     return {
         "digest": digest(connection, f"FROM delta_scan({quoted(table)})"),
         "codec": ", ".join(codec for (codec,) in connection.execute(codecs, [files]).fetchall()),

@@ -6,6 +6,8 @@ from typing import Any
 
 import duckdb
 
+from input_types import translated
+
 
 def connect(*, delta: bool = False) -> Any:
     connection = duckdb.connect(
@@ -29,24 +31,16 @@ def quoted(value: object) -> str:
 
 
 def scan(path: str) -> str:
-    """The SQL that reads a file of events, with their types declared."""
+    """The SQL that reads an input, with its types declared."""
     if path.endswith(".parquet"):
         return f"read_parquet({quoted(path)})"
-    is_csv = path.endswith(".csv")
-    columns = {
-        "id": "VARCHAR",
-        "seq": "BIGINT",
-        "user_id": "BIGINT",
-        "email": "VARCHAR",
-        "kind": "VARCHAR",
-        "country": "VARCHAR",
-        "ts": "TIMESTAMPTZ",
-        "amount": "DOUBLE",
-        "url": "VARCHAR",
-        "member": "BOOLEAN",
-        "device": "VARCHAR" if is_csv else "STRUCT(os VARCHAR, version BIGINT)",
-        "tags": "VARCHAR" if is_csv else "VARCHAR[]",
-    }
-    if is_csv:
-        return f"read_csv({quoted(path)}, columns = {columns}, header = true, auto_detect = false)"
-    return f"read_ndjson({quoted(path)}, columns = {columns})"
+
+    def struct(fields: dict[str, str]) -> str:
+        return f"STRUCT({', '.join(f'{name} {kind}' for name, kind in fields.items())})"
+
+    columns = translated(path, str, "{}[]".format, struct)
+    if path.endswith(".csv"):
+        options = "header = true, auto_detect = false, nullstr = 'NA'"
+        return f"read_csv({quoted(path)}, columns = {columns}, {options})"
+    files = f"{path}/*" if os.path.isdir(path) else path
+    return f"read_ndjson({quoted(files)}, columns = {columns})"

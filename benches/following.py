@@ -64,7 +64,9 @@ def check(project: Path, rows: int) -> None:
 
 
 def main(target: Path, rows: int) -> None:
-    print("| Rows | First commit (ms) | Median commit (ms) | Peak memory (MiB) |\n|---|---|---|---|")
+    print(
+        "| Rows | First commit (ms) | Median commit (ms) | Peak memory (MiB) |\n|---|---|---|---|"
+    )
     for count in (rows, 10 * rows):
         with tempfile.TemporaryDirectory(dir=target) as folder:
             first, median, peak = measure(target / "release" / "alluvium", Path(folder), count)

@@ -16,7 +16,6 @@ PEERS = {"confluent-kafka", "deltalake", "duckdb", "polars", "pyarrow", "pyspark
 @dataclass
 class Record:
     results: dict[str, Result]
-    json_size: int
     hardware: str
     versions: list[str]
 

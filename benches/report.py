@@ -22,13 +22,14 @@ def is_mixed(record: Record) -> bool:
 
 
 def section(name: str, record: Record) -> str:
-    head = ["Tool", "Wall (s)", "CPU (s)", "Peak memory (MiB)", "Parquet codec"]
+    head = ["Tool", "Wall (s)", "CPU (s)", "Peak memory (MiB)", "Table (MB)", "Codec"]
     rows = (
         [
             tool,
             f"{result.median('wall'):.{3 if name.startswith('query') else 2}f}",
             f"{result.median('cpu'):.2f}",
             f"{result.median('mib'):,.0f}",
+            f"{result.size / 1e6:,.0f}" if result.size else "",
             result.codec,
         ]
         for tool, result in record.results.items()

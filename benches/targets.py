@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from record import Record
-from works import BASELINE, OURS, SPARK, WORKS
+from works import BASELINE, LIMIT, OURS, SNAPPY, SPARK, WORKS
 
 MB_A_MIB = 2**20 / 1e6
 
@@ -35,20 +35,19 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
         yield Verdict(title, "", f"{wall:.2f} s", "under 0.5 s", wall < 0.5)
     elif not others:
         yield Verdict(title, "no peer is measured yet", "", "", None)
-    elif name in ("json", "csv", "parquet"):
-        fastest = min((other for other in others if other != SPARK), key=ratio)
-        yield faster(fastest, {"json": 2, "csv": 1.5, "parquet": 1}[name])
-        yield faster(SPARK, 5)
-        if name == "json":
-            yield from footprint(record, fastest)
+    elif LIMIT in others:
+        peers = [other for other in others if not record.results[other].ours]
+        fastest = min(peers, key=ratio)
+        yield faster(fastest, 1.6 if name == "parquet" else 2)
+        yield from footprint(title, record, fastest, peers)
     elif name == "kafka":
         best = min(others, key=lambda other: ratio(other, "cpu"))
         times, rate = ratio(best, "cpu"), rows / subject.median("cpu")
         measured = f"{times:.2f} times the rows a CPU-second ({rate:,.0f})"
-        yield Verdict(title, best, measured, "3 times", times >= 3)
+        yield Verdict(title, best, measured, "9 times", times >= 9)
     elif name == "chain":
         extra = 1 / ratio(BASELINE) - 1
-        yield Verdict(title, "no plugin", f"{extra:+.1%} time", "at most +15%", extra <= 0.15)
+        yield Verdict(title, "one plugin", f"{extra:+.1%} time", "at most +12%", extra <= 0.12)
     elif name == "python":
         yield faster(SPARK, 3, "a PySpark UDF")
     elif name == "upsert-vectors":
@@ -65,8 +64,8 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
     elif name == "scale":
         times, extra = 1 / ratio(BASELINE), 1 / ratio(BASELINE, "mib") - 1
         usual = "the usual input"
-        yield Verdict(title, usual, f"{times:.2f} times the time", "at most 11 times", times <= 11)
-        yield Verdict(title, usual, f"{extra:+.1%} memory", "at most +20%", extra <= 0.2)
+        yield Verdict(title, usual, f"{times:.2f} times the time", "at most 10.5", times <= 10.5)
+        yield Verdict(title, usual, f"{extra:+.1%} memory", "at most +10%", extra <= 0.1)
     elif name == "cores":
         yield faster(BASELINE, 1.8, "one core")
     elif name == "syncing":
@@ -78,12 +77,21 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
             f"{1 / ratio(BASELINE):.2f} times the time, {subject.median('mib'):.0f} MiB, "
             f"{max(sample['files'] for sample in subject.samples):.0f} open files seen"
         )
-        yield Verdict(title, "one file, no partitions", measured, "stated", None)
+        yield Verdict(title, "no partitions", measured, "at most twice", ratio(BASELINE) >= 0.5)
 
 
-def footprint(record: Record, fastest: str) -> Iterator[Verdict]:
-    peak, theirs = (record.results[name].median("mib") * MB_A_MIB for name in (OURS, fastest))
-    against = f"{fastest}: {theirs:,.0f} MB"
-    yield Verdict("Peak memory on JSON", against, f"{peak:.0f} MB", "under 400 MB", peak < 400)
-    share = record.results[OURS].size / record.json_size
-    yield Verdict("The table's size", "the JSON", f"{share:.1%}", "at most 25%", share <= 0.25)
+def footprint(title: str, record: Record, fastest: str, peers: list[str]) -> Iterator[Verdict]:
+    def megabytes(name: str) -> float:
+        return record.results[name].median("mib") * MB_A_MIB
+
+    leanest = min(peers, key=megabytes)
+    peak, most = megabytes(OURS), max(megabytes(leanest) / 3, 250)
+    yield Verdict(title, leanest, f"{peak:.0f} MB", f"at most {most:.0f} MB", peak <= most)
+    share = record.results[OURS].size / record.results[fastest].size
+    yield Verdict(title, fastest, f"{share:.0%} of its table's size", "at most 100%", share <= 1)
+    with_snappy = (name for name in peers if record.results[name].codec == "snappy")
+    best = min(with_snappy, key=lambda name: record.results[name].median("wall"))
+    times = record.results[best].median("wall") / record.results[SNAPPY].median("wall")
+    yield Verdict(title, best, f"{times:.2f} times as fast, both with snappy", "stated", None)
+    times = record.results[OURS].median("wall") / record.results[LIMIT].median("wall")
+    yield Verdict(title, "the rows from Arrow", f"{times:.2f} times the time", "stated", None)

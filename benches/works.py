@@ -8,11 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from contest import Entrant, load
+from input_types import columns_of, partitions_of
 from workspace import Command, Workspace
 
 OURS = "Alluvium"
 SPARK = "Spark"
 BASELINE = "Alluvium, baseline"
+SNAPPY = "Alluvium, snappy"
+LIMIT = "Alluvium, from Arrow"
 OPEN_FILES = 256
 VECTORS = {"delta.enableDeletionVectors": "true"}
 
@@ -35,7 +38,8 @@ def ours(
 ) -> Entrant:
     settings: dict[str, Any] = {"files": str(source)} if isinstance(source, Path) else dict(source)
     # Only JSON leaves a type in doubt.
-    if not settings.get("files", "").endswith((".csv", ".parquet")):
+    is_json = not settings.get("files", "").endswith((".csv", ".parquet", ".arrow"))
+    if is_json and "ts" in columns_of(settings.get("files", "events")):
         settings["types"] = {"ts": "timestamp"}
     config = {
         "source": settings,
@@ -58,14 +62,22 @@ def spark(space: Workspace, shape: str, work: str, source: str | Path) -> Entran
 
 
 @contextmanager
-def files(suffix: str, space: Workspace) -> Entrants:
-    source, shape = space.input(f"events.{suffix}"), "flat" if suffix == "csv" else "masked"
+def files(name: str, shape: str, space: Workspace) -> Entrants:
+    source = space.input(name)
+    arrow = space.input(f"{name}.arrow", source=source)
+    load_with = partial(ours, space, shape=shape, partition_by=partitions_of(name) or [])
     libraries = [
         peer(space, f"{tool}, {form}", shape, tool.lower(), form, source)
         for tool in ["DuckDB", "Polars", "PyArrow"]
         for form in ["streamed", "whole"]
     ]
-    yield [ours(space, source, shape), *libraries, spark(space, shape, "files", source)]
+    yield [
+        replace(load_with(source), open_files=OPEN_FILES),
+        replace(load_with(source, compression="snappy"), name=SNAPPY),
+        replace(load_with(arrow, plugins=[]), name=LIMIT),
+        *libraries,
+        *([spark(space, shape, "files", source)] if source.stem == "events" else []),
+    ]
 
 
 @contextmanager
@@ -86,8 +98,7 @@ def chain(space: Workspace) -> Entrants:
         space.plugin("cast", "user_id", {"types": {"user_id": "int"}}),
         space.plugin("flatten", "device", {"columns": ["device"]}),
     ]
-    without = ours(space, source, "plain", [])
-    yield [ours(space, source, "chained", plugins), replace(without, name=BASELINE)]
+    yield [ours(space, source, "chained", plugins), replace(ours(space, source), name=BASELINE)]
 
 
 @contextmanager
@@ -135,14 +146,6 @@ def partitions(space: Workspace) -> Entrants:
 
 
 @contextmanager
-def small_files(space: Workspace) -> Entrants:
-    yield [
-        replace(ours(space, space.input("small-files")), open_files=OPEN_FILES),
-        replace(ours(space, space.input("events.jsonl")), name=BASELINE),
-    ]
-
-
-@contextmanager
 def syncing(space: Workspace) -> Entrants:
     entrant = ours(space, space.input("events.jsonl"))
     unsynced: Command = ["/usr/bin/env", "ALLUVIUM_FSYNC=off", *entrant.command]
@@ -180,14 +183,38 @@ WORKS = {
         "JSON lines",
         "Alluvium masks the email in the `mask` plugin, the peers natively. The libraries write "
         "with `deltalake`, either as a stream or after reading the whole file.",
-        partial(files, "jsonl"),
+        partial(files, "events.jsonl", "masked"),
     ),
     "csv": Work(
         "CSV",
         "The same events. The object and the list are JSON text, which every tool keeps as text.",
-        partial(files, "csv"),
+        partial(files, "events.csv", "flat"),
     ),
-    "parquet": Work("Parquet", "The same events, from snappy.", partial(files, "parquet")),
+    "parquet": Work(
+        "Parquet", "The same events, from snappy.", partial(files, "events.parquet", "masked")
+    ),
+    "narrow": Work(
+        "Narrow CSV",
+        "17 columns of small integers and a short address. Five have `NA` in a row of twenty.",
+        partial(files, "narrow.csv", "narrow"),
+    ),
+    "loose": Work(
+        "Loose JSON",
+        "Optional keys in any order, escapes, and non-ASCII text.",
+        partial(files, "loose.jsonl", "loose"),
+    ),
+    "wide": Work("300 columns", "JSON of mixed types.", partial(files, "wide.jsonl", "wide")),
+    "deep": Work(
+        "Deep JSON", "Lists and structs, five levels deep.", partial(files, "deep.jsonl", "deep")
+    ),
+    "small-files": Work(
+        "10,000 gzip files", "The events again.", partial(files, "small-files", "masked")
+    ),
+    "sharded": Work(
+        "JSON into 1,000 partitions",
+        "The events again. Each batch has rows of every partition.",
+        partial(files, "sharded.jsonl", "sharded"),
+    ),
     "kafka": Work(
         "Kafka",
         "The same events, uncompressed, in 8 partitions. Spark runs Structured Streaming with "
@@ -196,7 +223,7 @@ WORKS = {
     ),
     "chain": Work(
         "Three Rust plugins",
-        "`mask`, `cast` and `flatten`, each granted one column. The baseline has no plugin.",
+        "`mask`, `cast` and `flatten`, each granted one column. The baseline has `mask` alone.",
         chain,
     ),
     "python": Work(
@@ -238,11 +265,6 @@ WORKS = {
         f"Each batch has rows of every partition, under a limit of {OPEN_FILES} open files. The "
         "baseline writes the same file without partitions.",
         partitions,
-    ),
-    "small-files": Work(
-        "10,000 small files",
-        f"Under a limit of {OPEN_FILES} open files. The baseline has the events in one file.",
-        small_files,
     ),
     "syncing": Work("Syncing", "JSON lines. The baseline has `ALLUVIUM_FSYNC=off`.", syncing),
     "startup": Work("A run of 100 rows", "With the Python plugin, already compiled.", startup),

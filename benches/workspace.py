@@ -66,12 +66,13 @@ class Workspace:
         self.run([SCRIPTS / f"{tool}.sh", "install", self.target / tool])
         return self.target / tool
 
-    def input(self, name: str, rows: int | None = None) -> Path:
+    def input(self, name: str, rows: int | None = None, source: Path | None = None) -> Path:
+        """Generates an input, or converts `source` to it."""
         rows = rows or self.rows
         path = self.folder / "data" / str(rows) / name
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            self.run(self.module("data", name, str(rows), self.scratch / name))
+            self.run(self.module("data", source or name, str(rows), self.scratch / name))
             (self.scratch / name).rename(path)
         # So that the first tool finds it in the page cache, as the others do.
         for file in path.iterdir() if path.is_dir() else [path]:

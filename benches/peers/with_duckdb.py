@@ -5,6 +5,7 @@ import sys
 from deltalake import write_deltalake
 
 from duck import connect, scan
+from input_types import partitions_of
 from peers import without_pandas
 
 
@@ -14,7 +15,8 @@ def main(form: str, source: str, table: str) -> None:
     connection.execute("SET preserve_insertion_order = false")
     rows = connection.sql(f"SELECT * REPLACE ({masked}) FROM {scan(source)}")
     streamed = form == "streamed"
-    write_deltalake(table, rows.to_arrow_reader(122_880) if streamed else rows.to_arrow_table())
+    batches = rows.to_arrow_reader(122_880) if streamed else rows.to_arrow_table()
+    write_deltalake(table, batches, partition_by=partitions_of(source))
 
 
 if __name__ == "__main__":

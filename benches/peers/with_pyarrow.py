@@ -1,27 +1,23 @@
 """PyArrow with deltalake. Usage: streamed|whole SOURCE TABLE"""
 
+import os
 import sys
+from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
 from deltalake import write_deltalake
 from pyarrow import compute, csv, json, parquet
 
+from input_types import BOOLEAN, DOUBLE, LONG, TEXT, TIME, partitions_of, translated
 from peers import without_pandas
 
-TYPES = {
-    "id": pa.string(),
-    "seq": pa.int64(),
-    "user_id": pa.int64(),
-    "email": pa.string(),
-    "kind": pa.string(),
-    "country": pa.string(),
-    "ts": pa.timestamp("us", "UTC"),
-    "amount": pa.float64(),
-    "url": pa.string(),
-    "member": pa.bool_(),
-    "device": pa.struct({"os": pa.string(), "version": pa.int64()}),
-    "tags": pa.list_(pa.string()),
+SCALARS = {
+    TEXT: pa.string(),
+    LONG: pa.int64(),
+    DOUBLE: pa.float64(),
+    BOOLEAN: pa.bool_(),
+    TIME: pa.timestamp("us", "UTC"),
 }
 
 
@@ -31,10 +27,14 @@ def read(source: str, *, streamed: bool = False) -> Any:
         if streamed:
             return pa.RecordBatchReader.from_batches(file.schema_arrow, file.iter_batches())
         return file.read()
+    types = translated(source, SCALARS.__getitem__, pa.list_, pa.struct)
     if source.endswith(".csv"):
-        types = csv.ConvertOptions(column_types=TYPES | {"device": "string", "tags": "string"})
-        return (csv.open_csv if streamed else csv.read_csv)(source, convert_options=types)
-    schema = json.ParseOptions(explicit_schema=pa.schema(TYPES))
+        options = csv.ConvertOptions(column_types=types)
+        return (csv.open_csv if streamed else csv.read_csv)(source, convert_options=options)
+    if os.path.isdir(source):
+        files = import_module("pyarrow.dataset").dataset(source, pa.schema(types), "json")
+        return files.scanner().to_reader() if streamed else files.to_table()
+    schema = json.ParseOptions(explicit_schema=pa.schema(types))
     return (json.open_json if streamed else json.read_json)(source, parse_options=schema)
 
 
@@ -44,11 +44,12 @@ def mask(rows: Any) -> Any:
 
 
 def main(form: str, source: str, table: str) -> None:
+    rows = read(source, streamed=form == "streamed")
     if form == "streamed":
-        rows = read(source, streamed=True)
-        write_deltalake(table, pa.RecordBatchReader.from_batches(rows.schema, map(mask, rows)))
+        rows = pa.RecordBatchReader.from_batches(rows.schema, map(mask, rows))
     else:
-        write_deltalake(table, mask(read(source)))
+        rows = mask(rows)
+    write_deltalake(table, rows, partition_by=partitions_of(source))
 
 
 if __name__ == "__main__":
