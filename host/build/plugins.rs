@@ -32,6 +32,8 @@ pub fn list(root: &Path, out: &Path) -> Result<String> {
     // All profiles share this folder. It lies outside their own, which the outer cargo has locked.
     let folder = out.ancestors().nth(4).unwrap_or(out).join("builtin");
     cargo.current_dir(root).args(["build", "--release", "--target", TARGET]);
+    // As in `plugin build`, so that the two can share what they compile.
+    cargo.arg(r#"--config=build.rustflags=["-Ctarget-feature=+simd128"]"#);
     cargo.arg("--target-dir").arg(&folder).args(PLUGINS.map(|name| format!("--package={name}")));
     NOT_INHERITED.iter().for_each(|name| _ = cargo.env_remove(name));
     if !cargo.env("CARGO_PROFILE_RELEASE_STRIP", "debuginfo").status()?.success() {

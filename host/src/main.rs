@@ -3,5 +3,6 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
+    alluvium_table::allocator::keep_freed_memory_briefly();
     alluvium::main()
 }

@@ -29,6 +29,7 @@ mod hostile;
 mod identity;
 mod kafka;
 mod languages;
+mod large_files;
 mod library;
 mod limits;
 mod logs;

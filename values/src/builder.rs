@@ -10,7 +10,7 @@ use arrow_array::types::{
 use arrow_array::{
     ArrayRef, ArrowPrimitiveType, BinaryArray, BooleanArray, PrimitiveArray, StringArray,
 };
-use arrow_buffer::{NullBuffer, NullBufferBuilder, OffsetBuffer};
+use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use arrow_schema::{ArrowError, DataType, TimeUnit};
 
 use crate::{Moment, Number, type_name};
@@ -173,14 +173,20 @@ impl ScalarBuilder {
         true
     }
 
-    pub fn finish(self) -> Result<ArrayRef, ArrowError> {
-        let mut validity = NullBufferBuilder::new(self.rows);
-        for nulls in self.nulls {
-            validity.append_n_non_nulls(nulls.start - validity.len());
-            validity.append_n_nulls(nulls.len());
+    /// Makes a string column a binary one, for a caller that has a faster check of UTF-8.
+    pub fn into_binary(mut self) -> Self {
+        if self.data_type == DataType::Utf8 {
+            self.data_type = DataType::Binary;
         }
-        validity.append_n_non_nulls(self.rows - validity.len());
-        let nulls = validity.finish();
+        self
+    }
+
+    pub fn finish(self) -> Result<ArrayRef, ArrowError> {
+        let nulls = (!self.nulls.is_empty()).then(|| {
+            let mut valid = vec![u8::MAX; self.rows.div_ceil(8)];
+            self.nulls.into_iter().flatten().for_each(|row| valid[row / 8] &= !(1 << (row % 8)));
+            NullBuffer::new(BooleanBuffer::new(valid.into(), 0, self.rows))
+        });
         let to = self.data_type;
         Ok(match self.values {
             Values::Booleans(values) => Arc::new(BooleanArray::new(values.into(), nulls)),

@@ -9,6 +9,8 @@ mod csv;
 mod decoder;
 mod envelope;
 mod error;
+#[cfg(test)]
+mod fast_path_tests;
 mod findings;
 mod folders;
 mod format;
@@ -19,6 +21,7 @@ mod json;
 mod json_key;
 mod json_schema;
 mod lacking;
+mod lanes;
 mod lines;
 mod logical;
 mod message;

@@ -23,11 +23,19 @@ use parquet::schema::types::{ColumnDescPtr, SchemaDescriptor, Type, TypePtr};
 
 use crate::calendar::Calendar;
 use crate::error::FileError;
+use crate::lanes;
 use crate::settings::SourceLimits;
 use crate::slices::{Batches, SLICE_BYTES, SLICE_ROWS};
 
+/// Columns that unpack to less are not worth threads.
+const PARALLEL_BYTES: i64 = 4 << 20;
+const MOST_LANES: usize = 4;
+
+type Builder<F> = ParquetRecordBatchReaderBuilder<F>;
+
 pub struct ParquetFile<F: ChunkReader> {
-    builder: ParquetRecordBatchReaderBuilder<F>,
+    file: F,
+    footer: ArrowReaderMetadata,
     calendar: Calendar,
     /// The size of an average row, in the row group where that is largest.
     row_bytes: usize,
@@ -41,7 +49,7 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
 
     pub fn source(file: F, limits: &SourceLimits, known: &Fields) -> Result<Self> {
         let mut opened = Self::open(file.clone(), Some(known))?;
-        let groups = opened.builder.metadata().row_groups();
+        let groups = opened.footer.metadata().row_groups();
         let pages = groups.iter().flat_map(|it| it.columns()).map(|it| it.uncompressed_size());
         if pages.fold(0, i64::saturating_add).cast_unsigned() > limits.unpacked_bytes(file.len()) {
             return Err(FileError::ExpandsTooFar.into());
@@ -73,18 +81,16 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
             let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
             metadata = ArrowReaderMetadata::try_new(metadata.metadata().clone(), options)?;
         }
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
-        Ok(Self { builder, calendar, row_bytes })
+        Ok(Self { file, footer: metadata, calendar, row_bytes })
     }
 
     /// The rows after the first `skipped`, and the number of all rows.
-    pub fn rows_from(mut self, skipped: usize) -> Result<(Batches, u64)> {
-        let said = self.builder.metadata().file_metadata().num_rows().cast_unsigned();
-        if skipped > 0 {
-            self.builder = self.builder.with_offset(skipped);
-        }
+    pub fn rows_from(self, skipped: usize) -> Result<(Batches, u64)> {
+        let said = self.footer.metadata().file_metadata().num_rows().cast_unsigned();
         let untyped = self.untyped_columns();
-        let batches = self.batches()?.map(move |rows| without_types(rows?, &untyped));
+        let skip = |all: Builder<F>| if skipped > 0 { all.with_offset(skipped) } else { all };
+        let batches = self.batches(None, true, skip)?;
+        let batches = batches.map(move |rows| without_types(rows?, &untyped));
         let (mut batches, mut found) = (batches, skipped as u64);
         let checked = std::iter::from_fn(move || match batches.next() {
             Some(rows) => Some(rows.inspect(|rows| found += rows.num_rows() as u64)),
@@ -96,7 +102,7 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
     /// The columns without a value whose type only stands in for one: DuckDB calls such a column an
     /// integer, and pandas a double.
     fn untyped_columns(&self) -> Vec<String> {
-        let metadata = self.builder.metadata();
+        let metadata = self.footer.metadata();
         let stand_in = match metadata.file_metadata().created_by() {
             Some(writer) if writer.starts_with("DuckDB") => DataType::Int32,
             _ if value_of(metadata, "pandas").is_some() => DataType::Float64,
@@ -109,35 +115,78 @@ impl<F: ChunkReader + Clone + 'static> ParquetFile<F> {
                     == Some(chunk.num_values().cast_unsigned())
             })
         };
-        let fields = self.builder.schema().fields().iter().filter(|it| *it.data_type() == stand_in);
+        let fields = self.footer.schema().fields().iter().filter(|it| *it.data_type() == stand_in);
         fields.map(|field| field.name().clone()).filter(is_empty).collect()
     }
 
     /// Also returns the number of all rows.
     pub fn part(
-        mut self,
+        self,
         is_wanted: impl Fn(&Field) -> bool,
         rows: Option<&[usize]>,
     ) -> Result<(Batches, u64)> {
-        let all = self.builder.metadata().file_metadata().num_rows().cast_unsigned();
-        let fields = self.builder.schema().fields().iter().enumerate();
+        let all = self.footer.metadata().file_metadata().num_rows().cast_unsigned();
+        let fields = self.footer.schema().fields().iter().enumerate();
         let wanted = fields.filter(|(_, field)| is_wanted(field)).map(|(index, _)| index);
-        let columns = ProjectionMask::roots(self.builder.parquet_schema(), wanted);
-        self.builder = self.builder.with_projection(columns);
-        if let Some(rows) = rows {
+        let wanted = Some(wanted.collect());
+        let selection = rows.map(|rows| {
             let count = rows.last().map_or(0, |last| last + 1);
-            let rows =
-                RowSelection::from_consecutive_ranges(rows.iter().map(|&row| row..row + 1), count);
-            self.builder = self.builder.with_row_selection(rows);
-        }
-        Ok((self.batches()?, all))
+            RowSelection::from_consecutive_ranges(rows.iter().map(|&row| row..row + 1), count)
+        });
+        let select = |all: Builder<F>| match &selection {
+            Some(rows) => all.with_row_selection(rows.clone()),
+            None => all,
+        };
+        // Picking out a few rows takes no time.
+        let is_long = rows.is_none_or(|rows| rows.len() >= SLICE_ROWS / 16);
+        Ok((self.batches(wanted, is_long, select)?, all))
     }
 
-    fn batches(self) -> Result<Batches> {
-        let Self { builder, calendar, row_bytes } = self;
-        let reader =
-            builder.with_batch_size((SLICE_BYTES / row_bytes).clamp(1, SLICE_ROWS)).build()?;
-        Ok(Box::new(reader.map(move |rows| calendar.rebase(rows?))))
+    /// Reads the wanted columns, or all, of the rows that `narrow` leaves.
+    fn batches(
+        self,
+        wanted: Option<Vec<usize>>,
+        is_long: bool,
+        narrow: impl Fn(Builder<F>) -> Builder<F>,
+    ) -> Result<Batches> {
+        let read = |columns: Option<&[usize]>| -> Result<Batches> {
+            let columns = columns.map_or_else(ProjectionMask::all, |columns| {
+                ProjectionMask::roots(self.footer.parquet_schema(), columns.iter().copied())
+            });
+            let builder = Builder::new_with_metadata(self.file.clone(), self.footer.clone())
+                .with_projection(columns)
+                .with_batch_size((SLICE_BYTES / self.row_bytes).clamp(1, SLICE_ROWS));
+            Ok(Box::new(narrow(builder).build()?.map(|rows| Ok(rows?))))
+        };
+        let batches = match is_long.then(|| self.lanes(wanted.as_deref())).flatten() {
+            Some(shares) => {
+                let lane = |share: Vec<usize>| read(Some(&share)).map(|rows| (share, rows));
+                lanes::joined(shares.into_iter().map(lane).collect::<Result<_>>()?)?
+            }
+            None => read(wanted.as_deref())?,
+        };
+        let calendar = self.calendar;
+        Ok(Box::new(batches.map(move |rows| calendar.rebase(rows?))))
+    }
+
+    /// The columns for each thread, if threads pay.
+    fn lanes(&self, wanted: Option<&[usize]>) -> Option<Vec<Vec<usize>>> {
+        let schema = self.footer.parquet_schema();
+        let mut sizes = vec![0_i64; schema.root_schema().get_fields().len()];
+        for group in self.footer.metadata().row_groups() {
+            for (leaf, chunk) in (0..schema.num_columns()).zip(group.columns()) {
+                let size = &mut sizes[schema.get_column_root_idx(leaf)];
+                *size = size.saturating_add(chunk.uncompressed_size());
+            }
+        }
+        // A group without columns has no field in Arrow.
+        (sizes.len() == self.footer.schema().fields().len()).then_some(())?;
+        let is_wanted = |(column, _): &(usize, i64)| wanted.is_none_or(|it| it.contains(column));
+        let sizes: Vec<_> = sizes.into_iter().enumerate().filter(is_wanted).collect();
+        (sizes.iter().map(|it| it.1).fold(0, i64::saturating_add) >= PARALLEL_BYTES)
+            .then_some(())?;
+        let cores = std::thread::available_parallelism().ok()?.get();
+        (cores > 1).then(|| lanes::share_out(sizes, cores.min(MOST_LANES)))
     }
 }
 

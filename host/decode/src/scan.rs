@@ -3,7 +3,12 @@
 //!
 //! The SIMD vectors are 16 bytes wide, which every 64-bit x86 and Arm processor supports.
 
+use std::convert::identity;
+use std::ops::Range;
+
 use wide::u8x16;
+
+const TENS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 
 /// A number as programs mostly write it: no `+`, no leading zero, no exponent, few digits.
 #[derive(Clone, Copy)]
@@ -36,24 +41,75 @@ pub fn find<const N: usize>(bytes: &[u8], wanted: [u8; N], floor: u8) -> Option<
     in_rest.map(|index| blocks.len() * 16 + index)
 }
 
+/// A bit for each byte of the block that is `wanted`.
+#[inline(always)]
+pub fn places_of(wanted: u8, block: &[u8; 64]) -> u64 {
+    let hits = |&part: &[u8; 16]| u8x16::new(part).simd_eq(u8x16::splat(wanted)).to_bitmask();
+    block.as_chunks().0.iter().rev().fold(0, |all, part| all << 16 | u64::from(hits(part)))
+}
+
+/// The value of a plain integer of up to 8 digits, if the text goes on for 8 bytes from them.
+#[inline(always)]
+pub fn short_integer(text: &[u8], field: Range<usize>) -> Option<i64> {
+    let is_negative = *text.get(field.start)? == b'-';
+    let start = field.start + usize::from(is_negative);
+    let (digits, others) = digits_of(*text.get(start..)?.first_chunk()?);
+    let spare = 64_usize.wrapping_sub(field.end.wrapping_sub(start).wrapping_mul(8));
+    let has_leading_zero = (digits & 0xff == 0) & (spare != 56);
+    ((spare < 64) & !has_leading_zero && others << spare == 0).then(|| {
+        let value = value_of(digits << spare) as i64;
+        if is_negative { -value } else { value }
+    })
+}
+
+/// Each byte's value as a digit, and a bit in the first byte that is none.
+#[inline(always)]
+fn digits_of(block: [u8; 8]) -> (u64, u64) {
+    const EACH: u64 = u64::MAX / 0xff;
+    let digits = u64::from_le_bytes(block) ^ (EACH * u64::from(b'0'));
+    (digits, (digits | digits.wrapping_add(EACH * 0x76)) & (EACH * 0x80))
+}
+
+/// Adds up 8 digits at once. A loop over them would end at a mispredicted branch whenever numbers
+/// differ in length.
+#[inline(always)]
+fn value_of(digits: u64) -> u64 {
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs.wrapping_mul(100) + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    (fours & 0xffff) * 10_000 + (fours >> 32)
+}
+
 impl Plain {
     /// The number that `bytes` start with, and its length.
     #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Option<(Self, usize)> {
         let is_negative = bytes.first() == Some(&b'-');
         let (start, mut digits) = (usize::from(is_negative), 0_u64);
-        let mut read_digits = |mut at: usize| {
-            while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
-                (digits, at) = (digits.wrapping_mul(10).wrapping_add(digit.into()), at + 1);
-            }
-            at
-        };
+        let mut read_digits = identity(
+            #[inline(always)]
+            |mut at: usize| {
+                while let Some(&block) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+                    let (block, others) = digits_of(block);
+                    let count = others.trailing_zeros() as usize / 8;
+                    let value = value_of(block.checked_shl(64 - 8 * count as u32).unwrap_or(0));
+                    (digits, at) =
+                        (digits.wrapping_mul(TENS[count]).wrapping_add(value), at + count);
+                    if count < 8 {
+                        return at;
+                    }
+                }
+                while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
+                    (digits, at) = (digits.wrapping_mul(10).wrapping_add(digit.into()), at + 1);
+                }
+                at
+            },
+        );
         let point = read_digits(start);
         let has_point = bytes.get(point) == Some(&b'.');
         let end = if has_point { read_digits(point + 1) } else { point };
         let decimals = end - point - usize::from(has_point);
         let is_plain = point > start
-            && (bytes[start] != b'0' || point == start + 1)
+            && ((bytes[start] != b'0') | (point == start + 1))
             && has_point == (decimals > 0)
             && !matches!(bytes.get(end), Some(b'e' | b'E'));
         is_plain.then_some((
@@ -108,6 +164,20 @@ mod tests {
             compared += 1;
         }
         assert!(compared > 10_000);
+    }
+
+    #[test]
+    fn a_short_integer_is_one_that_is_written_as_rust_writes_it() {
+        let mut random = fastrand::Rng::with_seed(8);
+        for _ in 0..50_000 {
+            let symbol = |_| *random.choice(b"0001234567899--./:\xb9").unwrap();
+            let (text, length) = ((0..20).map(symbol).collect::<Vec<u8>>(), random.usize(..11));
+            let field = String::from_utf8_lossy(&text[..length]);
+            let expected = field.parse::<i64>().ok().filter(|value| {
+                value.abs() < 100_000_000 && (value.to_string() == field || field == "-0")
+            });
+            assert_eq!(short_integer(&text, 0..length), expected, "{field}");
+        }
     }
 
     #[test]

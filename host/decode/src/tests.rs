@@ -3,14 +3,10 @@
 use std::sync::Arc;
 
 use alluvium_model::exact_json::json_lines;
-use alluvium_model::record::{Chunk, Records};
+use alluvium_model::record::Chunk;
 
 use crate::decoder::Decoder;
-use crate::json;
-use crate::rule::Rule;
 use crate::settings::DecodeSettings;
-use crate::shape::{Column, SourceSchema};
-use crate::task::{Parsed, Task};
 
 fn json(content: &str) -> Chunk {
     crate::whole_text::split(content.as_bytes(), false, &DecodeSettings::default()).unwrap()
@@ -226,73 +222,4 @@ fn a_forgotten_column_loses_its_spellings_under_every_delimiter() {
     expected.leave_untyped(&key(b',', "payday"));
     schema.forget("DAY");
     assert_eq!(schema, expected);
-}
-
-#[test]
-fn the_direct_parser_and_the_careful_one_agree_on_mutated_records() {
-    let samples = [
-        r#"{"id":1,"a long name, past one vector":"x","f":-1.25,"t":"2024-01-01T00:00:00Z","o":{"b":true,"l":[1,null]},"s":"é\n"}"#,
-        r#"{ "f": 3, "id": null, "o": {"l": [], "B": false}, "m": {"k": 1}, "s": "", "t": null }"#,
-    ];
-    let pieces = [
-        ",",
-        "\"",
-        "\\",
-        "{",
-        "}",
-        "[",
-        "]",
-        ":",
-        " ",
-        "0",
-        "-",
-        ".",
-        "e",
-        "null",
-        "\"id\":2,",
-        "\u{1}",
-        "99999999999999999",
-    ];
-    let declared = [("t", "timestamp"), ("m", "map<string,long>")];
-    let templates = declared.map(|(name, to)| {
-        Column::new(name, &alluvium_values::parse_type(to).unwrap(), Rule::Declared)
-    });
-    let (limits, schema) = (crate::settings::SourceLimits::default(), SourceSchema::default());
-    let task = Task {
-        schema: &schema,
-        templates: &templates,
-        pinned: &[],
-        limits: &limits,
-        json_schema: None,
-        is_lenient: false,
-        keys: &[],
-        widening: &[],
-        left_out: &[],
-    };
-    let (mut random, mut counts) = (fastrand::Rng::with_seed(5), (0, 0));
-    for _ in 0..1500 {
-        let mutated = |_| {
-            let mut text = random.choice(samples).unwrap().to_owned();
-            for _ in 0..random.usize(..3) {
-                let start = text.floor_char_boundary(random.usize(..=text.len()));
-                let end =
-                    text.floor_char_boundary(start + random.choice([0, 0, 1, 3, 200]).unwrap());
-                text.replace_range(
-                    start..end,
-                    if random.bool() { random.choice(pieces).unwrap() } else { "" },
-                );
-            }
-            text
-        };
-        let texts: Vec<String> = (0..6).map(mutated).collect();
-        let records: Records = texts.iter().map(String::as_bytes).collect();
-        let [direct, careful] =
-            [records.as_text(), None].map(|text| json::decode_by(&task, &records, text).unwrap());
-        let outcome = |parsed: &Parsed| {
-            (parsed.rows.clone(), format!("{:?} {:?}", parsed.rejected, parsed.schema))
-        };
-        assert_eq!(outcome(&direct), outcome(&careful), "{texts:#?}");
-        counts = (counts.0 + direct.rows.num_rows(), counts.1 + direct.rejected.len());
-    }
-    assert!(counts.0 > 2000 && counts.1 > 2000, "{counts:?}");
 }

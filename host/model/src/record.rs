@@ -307,7 +307,7 @@ impl Records {
     /// Returns all records as one string, if each is valid UTF-8. One check of the whole is much
     /// faster than one for each record.
     pub fn as_text(&self) -> Option<&str> {
-        let text = str::from_utf8(&self.bytes).ok()?;
+        let text = simdutf8::basic::from_utf8(&self.bytes).ok()?;
         self.ends.iter().all(|&end| text.is_char_boundary(end)).then_some(text)
     }
 

@@ -17,6 +17,8 @@ use crate::error::AuthoringError;
 use crate::runtimes::runtime;
 
 const RUST_TARGET: &str = "wasm32-unknown-unknown";
+/// Cargo adds this to a project's own `build.rustflags`. Any other flags of the user's replace it.
+const VECTORS: &str = r#"--config=build.rustflags=["-Ctarget-feature=+simd128"]"#;
 const TOOLCHAIN_MISSING: i32 = 127;
 
 /// The part of cargo's JSON messages that names what it built.
@@ -83,9 +85,12 @@ fn build_rust(folder: &Path) -> Result<Vec<u8>> {
     if std::fs::read_to_string(&manifest)?.contains(sdk::FOLDER) {
         sdk::unpack(Language::Rust, &folder.join(sdk::FOLDER))?;
     }
-    let arguments =
-        ["build", "--release", "--target", RUST_TARGET, "--message-format=json-render-diagnostics"];
-    let built = cargo()?.args(arguments).current_dir(folder).stderr(Stdio::inherit()).output()?;
+    let built = cargo()?
+        .args(["build", "--release", "--target", RUST_TARGET, VECTORS])
+        .arg("--message-format=json-render-diagnostics")
+        .current_dir(folder)
+        .stderr(Stdio::inherit())
+        .output()?;
     if !built.status.success() {
         return Err(failed(folder));
     }

@@ -13,8 +13,15 @@ const PURGE_DELAY: mi_option_t = 15;
 /// The number of running [`frugally`] calls, and the purge delay to restore after the last.
 static FRUGAL_CALLS: Mutex<(usize, c_long)> = Mutex::new((0, 0));
 
+/// By default the allocator keeps freed memory for a second, in which a load frees hundreds of
+/// megabytes. A tenth of that lowers the peak, while less would slow the load.
+pub fn keep_freed_memory_briefly() {
+    // SAFETY: this writes one integer, and any value of it is valid at any time.
+    unsafe { mi_option_set(PURGE_DELAY, 100) }
+}
+
 /// Returns freed memory to the system at once while `work` runs. Otherwise the allocator keeps it
-/// for a second, which is faster, but lets a burst of large, short-lived buffers add up.
+/// for a while, which is faster, but lets a burst of large, short-lived buffers add up.
 pub fn frugally<T>(work: impl FnOnce() -> T) -> T {
     let mut calls = FRUGAL_CALLS.lock();
     if calls.0 == 0 {

@@ -62,6 +62,7 @@ pub use audit::Lost;
 pub use changelog::Changelog;
 pub use described::Described;
 pub use edit::{Commit, Edit, Operation, Outcome};
+pub use encode::Compression;
 pub use error::{Refusal, Refused, TableError};
 pub use feed::{Brought, Part};
 pub use history::{Past, TimeTravel};

@@ -1,17 +1,18 @@
 //! The table properties that the config may set, and their values.
 
 use crate::table::Properties;
-use crate::{mapping, vectors};
+use crate::{Compression, mapping, vectors};
 
 pub(crate) const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
 
 /// The `delta.` properties that the config may set, each with a test of its value and an example.
 type Property = (&'static str, fn(&str) -> bool, &'static str);
-const PROPERTIES: [Property; 9] = [
+const PROPERTIES: [Property; 10] = [
     ("delta.appendOnly", is_flag, "true"),
     (CHANGE_DATA_FEED, is_flag, "true"),
     (vectors::ENABLED, is_flag, "true"),
     (mapping::MODE, |value| ["none", "name", "id"].contains(&value), "name"),
+    (Compression::PROPERTY, |value| Compression::named(value).is_some(), "snappy"),
     ("delta.enableExpiredLogCleanup", is_flag, "true"),
     ("delta.checkpointInterval", |value| value.parse::<i32>().is_ok_and(|n| n > 0), "10"),
     ("delta.dataSkippingNumIndexedCols", |value| value.parse::<i32>().is_ok_and(|n| n >= -1), "32"),

@@ -13,6 +13,8 @@ use alluvium_store::glue::GlueSettings;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::Compression;
+
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 #[schemars(transform = editor::without_defaults)]
@@ -71,6 +73,9 @@ pub struct TableSettings {
     #[serde(deserialize_with = "units::size")]
     #[schemars(with = "editor::Size")]
     pub key_cache: usize,
+    /// How new data files are compressed. The default is the codec that the table has, or else
+    /// `zstd`.
+    pub compression: Option<Compression>,
     /// Delta table properties, which the next run sets.
     #[schemars(with = "BTreeMap<String, editor::Scalar>")]
     pub properties: BTreeMap<String, String>,
@@ -165,6 +170,7 @@ impl Default for TableSettings {
             partition_by: Vec::new(),
             cluster_by: Vec::new(),
             key_cache: 512 << 20,
+            compression: None,
             properties: BTreeMap::new(),
             compact: None,
             vacuum: None,
@@ -226,6 +232,17 @@ impl TableSettings {
     /// Whether the source gives whole snapshots, each of which is applied in one commit.
     pub fn takes_snapshots(&self) -> bool {
         self.delete_missing || self.mode == Mode::Replace
+    }
+
+    /// Makes `compression` a table property, which maintenance and other engines go by too.
+    pub fn set_codec(&mut self) -> Result<(), String> {
+        let (Some(codec), key) = (self.compression, Compression::PROPERTY) else { return Ok(()) };
+        match self.properties.insert(key.into(), codec.name().into()) {
+            Some(other) if Compression::named(&other) != Some(codec) => {
+                Err(format!("`table.compression` and the table property `{key}` differ. Keep one"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn check_upkeep(&self) -> Result<(), String> {

@@ -70,7 +70,10 @@ impl Table {
 fn is_foreign_data(key: &str) -> bool {
     let name = key.rsplit('/').next().unwrap_or_default().to_lowercase();
     let is_hidden = key.split('/').any(|part| part.starts_with(['_', '.']) && !part.contains('='));
-    let own = name.strip_prefix("part-").and_then(|rest| rest.strip_suffix(".zstd.parquet"));
+    let own = name.strip_prefix("part-").and_then(|rest| {
+        let (id, codec) = rest.strip_suffix(".parquet")?.split_once('.')?;
+        crate::Compression::named(codec).map(|_| id)
+    });
     !is_hidden
         && own.is_none_or(|id| uuid::Uuid::try_parse(id).is_err())
         && name.rsplit_once('.').is_some_and(|(_, extension)| DATA_EXTENSIONS.contains(&extension))

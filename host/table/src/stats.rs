@@ -14,6 +14,8 @@ use arrow::datatypes::{
     TimestampMicrosecondType,
 };
 use indexmap::IndexMap;
+use parquet::data_type::ByteArray;
+use parquet::file::statistics::{Statistics, ValueStatistics};
 use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -28,12 +30,6 @@ pub struct Stats {
     leaves: IndexMap<Vec<String>, Leaf>,
 }
 
-pub struct TextStats {
-    pub bounds: [Option<String>; 2],
-    pub is_exact: bool,
-    pub nulls: usize,
-}
-
 struct Leaf {
     data_type: DataType,
     nulls: usize,
@@ -41,7 +37,7 @@ struct Leaf {
 }
 
 #[derive(Clone, PartialEq, PartialOrd)]
-enum Bound {
+pub enum Bound {
     Integer(i128),
     Float(f64),
     Text(String),
@@ -58,23 +54,36 @@ impl Stats {
         Ok(stats)
     }
 
+    /// The statistics of one leaf, which count no rows.
+    pub fn of_leaf(
+        path: &[String],
+        data_type: &DataType,
+        nulls: usize,
+        bounds: Option<(Bound, Bound)>,
+    ) -> Self {
+        let leaf = Leaf { data_type: data_type.clone(), nulls, bounds };
+        Self { rows: 0, leaves: [(path.to_vec(), leaf)].into() }
+    }
+
     /// Adds the statistics of other columns of the same rows.
     pub fn add_columns(&mut self, other: Self) {
         self.leaves.extend(other.leaves);
     }
 
-    /// Returns the statistics of the string column at `path`, if there is one.
-    pub fn of_text(&self, path: &[String]) -> Option<TextStats> {
+    /// Returns what Parquet's footer says of the string column at `path`, if there is one.
+    pub fn of_text(&self, path: &[String]) -> Option<Statistics> {
         let leaf = self.leaves.get(path).filter(|leaf| leaf.data_type == DataType::Utf8)?;
-        let mut stats = TextStats { bounds: [None, None], is_exact: false, nulls: leaf.nulls };
+        let (mut bounds, mut is_exact) = ([None, None], false);
         if let Some((Bound::Text(low), Bound::Text(high))) = &leaf.bounds
             && let Some((shown_low, shown_high)) = cut(low, false).zip(cut(high, true))
         {
             // A nested column's bounds may include stale values under a null struct.
-            stats.is_exact = path.len() == 1 && (&shown_low, &shown_high) == (low, high);
-            stats.bounds = [Some(shown_low), Some(shown_high)];
+            is_exact = path.len() == 1 && (&shown_low, &shown_high) == (low, high);
+            bounds = [shown_low, shown_high].map(|it| Some(ByteArray::from(it.into_bytes())));
         }
-        Some(stats)
+        let [low, high] = bounds;
+        let stats = ValueStatistics::new(low, high, None, Some(leaf.nulls as u64), false);
+        Some(stats.with_min_is_exact(is_exact).with_max_is_exact(is_exact).into())
     }
 
     /// Adds the statistics of more rows of the same schema.
@@ -153,11 +162,7 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
         DataType::Date32 => integers::<Date32Type>(column),
         DataType::Timestamp(..) => integers::<TimestampMicrosecondType>(column),
         DataType::Decimal128(..) => integers::<Decimal128Type>(column),
-        DataType::Utf8 => {
-            let texts = column.as_string::<i32>();
-            let bound = |text: &str| Bound::Text(text.chars().take(STRING_CHARS + 1).collect());
-            extremes(texts).map(|(low, high)| (bound(texts.value(low)), bound(texts.value(high))))
-        }
+        DataType::Utf8 => text_bounds(column.as_string()),
         data_type if data_type.is_integer() || data_type == &DataType::Boolean => {
             integers::<Int64Type>(&arrow::compute::cast(column, &DataType::Int64)?)
         }
@@ -173,6 +178,11 @@ fn bounds(column: &ArrayRef) -> Result<Option<(Bound, Bound)>> {
         }
         _ => None,
     })
+}
+
+pub fn text_bounds(texts: &StringArray) -> Option<(Bound, Bound)> {
+    let bound = |row| Bound::Text(texts.value(row).chars().take(STRING_CHARS + 1).collect());
+    extremes(texts).map(|(low, high)| (bound(low), bound(high)))
 }
 
 /// Finds the rows of the lowest and the highest string. Most comparisons are decided by the first
@@ -208,7 +218,7 @@ fn extremes(texts: &StringArray) -> Option<(usize, usize)> {
 }
 
 /// For each string length, the mask that keeps the string's own bytes of a 16-byte prefix.
-static MASKS: [u128; 18] = {
+pub static MASKS: [u128; 18] = {
     let (mut masks, mut length) = ([u128::MAX; 18], 0);
     while length < 16 {
         masks[length] = !(u128::MAX >> (8 * length));
@@ -217,8 +227,9 @@ static MASKS: [u128; 18] = {
     masks
 };
 
+/// The first 16 bytes, as an integer of the same order.
 #[inline(always)]
-fn head(bytes: &[u8]) -> u128 {
+pub fn head(bytes: &[u8]) -> u128 {
     match bytes.first_chunk() {
         Some(&block) => u128::from_be_bytes(block),
         None => {

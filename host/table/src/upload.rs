@@ -1,7 +1,7 @@
 //! Writes a new file in parts. It is not part of the table until a commit refers to it.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use alluvium_model::error::Result;
 use alluvium_store::{Located, StorageError, disk, paths};
@@ -44,7 +44,9 @@ impl Storage {
 impl Upload {
     pub fn write(&mut self, part: &[u8]) -> Result<()> {
         if !paths::is_url(&self.path) {
-            self.append(part)?;
+            append(&self.path, part, self.size == 0)
+                .map_err(|error| StorageError::at(&self.path, error))?;
+            self.size += part.len() as u64;
             if self.syncing.as_ref().is_none_or(|syncing| syncing.0.is_finished()) {
                 self.syncing.take().map_or(Ok(()), |done| self.storage.wait_for(done))?;
                 self.syncing = Some(self.on_disk(disk::sync_content));
@@ -65,12 +67,13 @@ impl Upload {
     /// Writes the last part. Returns the file's size, and the background write to wait for.
     pub fn finish(mut self, last_part: Vec<u8>) -> Result<(u64, Landing)> {
         if !paths::is_url(&self.path) {
-            self.append(&last_part)?;
             self.syncing.take().map_or(Ok(()), |earlier| self.storage.wait_for(earlier))?;
-            return Ok((
-                self.size,
-                self.on_disk(|path| disk::sync_content(path).and_then(|()| disk::sync_name(path))),
-            ));
+            let (is_new, size) = (self.size == 0, self.size + last_part.len() as u64);
+            let land = move |path: &Path| {
+                append(path, &last_part, is_new)?;
+                disk::sync_content(path).and_then(|()| disk::sync_name(path))
+            };
+            return Ok((size, self.on_disk(land)));
         }
         let Located { store, key } = self.storage.stores.locate(&self.path)?;
         let (size, parts, path) =
@@ -88,26 +91,16 @@ impl Upload {
         Ok((size, Landing(self.storage.stores.runtime.spawn(put))))
     }
 
-    fn append(&mut self, part: &[u8]) -> Result<()> {
-        let is_new = self.size == 0;
-        let append = || {
-            self.path.parent().filter(|_| is_new).map_or(Ok(()), std::fs::create_dir_all)?;
-            std::fs::File::options()
-                .append(true)
-                .create_new(is_new)
-                .open(&self.path)?
-                .write_all(part)
-        };
-        append().map_err(|error| StorageError::at(&self.path, error))?;
-        self.size += part.len() as u64;
-        Ok(())
-    }
-
-    fn on_disk(&self, work: fn(&std::path::Path) -> std::io::Result<()>) -> Landing {
+    fn on_disk(&self, work: impl FnOnce(&Path) -> std::io::Result<()> + Send + 'static) -> Landing {
         let path = self.path.clone();
         let work = move || work(&path).map_err(|error| StorageError::at(&path, error));
         Landing(self.storage.stores.runtime.spawn_blocking(work))
     }
+}
+
+fn append(path: &Path, part: &[u8], is_new: bool) -> std::io::Result<()> {
+    path.parent().filter(|_| is_new).map_or(Ok(()), std::fs::create_dir_all)?;
+    std::fs::File::options().append(true).create_new(is_new).open(path)?.write_all(part)
 }
 
 impl Drop for Upload {

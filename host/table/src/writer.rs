@@ -13,7 +13,7 @@ use indexmap::IndexMap;
 use parquet::file::writer::SerializedFileWriter;
 
 use crate::data_file::DataFile;
-use crate::encode::{RowGroup, parquet_writer};
+use crate::encode::{Compression, RowGroup, parquet_file};
 use crate::error::TableError;
 use crate::file_schema::{FileRules, FileSchema};
 use crate::files::{StoredFile, repeated};
@@ -26,7 +26,7 @@ use crate::upload::{Landing, Upload};
 
 /// A row group is large enough to compress and scan well, and small enough to keep every core busy.
 const ROW_GROUP_ROWS: usize = 120_000;
-const ROW_GROUP_BYTES: usize = 24 << 20;
+const ROW_GROUP_BYTES: usize = 16 << 20;
 /// The limit on the bytes of rows that wait to be encoded, over all partitions.
 const WAITING_BYTES: usize = 128 << 20;
 /// The limits on encoded bytes that wait to be written: for one file, and over all partitions.
@@ -46,6 +46,7 @@ pub struct Writer {
     workers: Workers,
     folder: &'static str,
     file_bytes: usize,
+    compression: Compression,
     rules: FileRules,
     mapper: Option<Mapper>,
     columns: Fields,
@@ -54,6 +55,8 @@ pub struct Writer {
     spellings: HashMap<Values, Values>,
     waiting: IndexMap<Values, Waiting>,
     waiting_bytes: usize,
+    /// Whether no more rows will come.
+    is_finishing: bool,
     /// The part of `waiting_bytes` in shared batches, which is freed only when all are encoded.
     shared_bytes: usize,
     encoding: VecDeque<(Values, Job<RowGroup>)>,
@@ -97,6 +100,9 @@ impl Table {
             workers: self.workers.clone(),
             folder: "",
             file_bytes: FILE_BYTES,
+            compression: (self.property(Compression::PROPERTY, properties))
+                .and_then(|name| Compression::named(name))
+                .unwrap_or_default(),
             landings: VecDeque::new(),
             mapper: self.mapper(properties, partition_by),
             columns: Fields::empty(),
@@ -105,6 +111,7 @@ impl Table {
             spellings: HashMap::new(),
             waiting: IndexMap::new(),
             waiting_bytes: 0,
+            is_finishing: false,
             shared_bytes: 0,
             encoding: VecDeque::new(),
             files: IndexMap::new(),
@@ -231,6 +238,7 @@ impl Writer {
             return Ok(Vec::new());
         }
         let names = self.partition_names()?;
+        self.is_finishing = true;
         self.encode_all()?;
         while !self.encoding.is_empty() {
             self.collect()?;
@@ -278,10 +286,9 @@ impl Writer {
     /// Starts encoding a partition's waiting rows. With `is_last`, its columns are encoded in
     /// parallel, because the cores have nothing else left to do.
     fn encode(&mut self, index: usize, is_last: bool) -> Result<()> {
-        let Some((values, waiting)) = self.waiting.swap_remove_index(index) else { return Ok(()) };
-        self.waiting_bytes -= waiting.bytes;
+        let rows = self.waiting.get_index(index).map_or(0, |(_, waiting)| waiting.rows);
         // Small row groups are quick and take little memory, so more are queued to keep cores busy.
-        let room = self.workers.count() * if waiting.rows < ROW_GROUP_ROWS / 16 { 16 } else { 1 };
+        let room = self.workers.count() * if rows < ROW_GROUP_ROWS / 16 { 16 } else { 1 };
         while self
             .encoding
             .front()
@@ -289,12 +296,15 @@ impl Writer {
         {
             self.collect()?;
         }
+        let Some((values, waiting)) = self.waiting.swap_remove_index(index) else { return Ok(()) };
+        self.waiting_bytes -= waiting.bytes;
         let (schema, partition) = (self.schema.clone(), values.clone());
+        let compression = self.compression;
         let encode = move || {
             let batches = partition::batches(&waiting.parts)?;
             drop(waiting);
             let (stored, batches) = schema.convert(batches, &partition)?;
-            RowGroup::encode(batches, stored, schema.indexed_columns(), is_last)
+            RowGroup::encode(batches, stored, schema.indexed_columns(), compression, is_last)
         };
         self.encoding.push_back((values, self.workers.start(encode)));
         Ok(())
@@ -309,19 +319,21 @@ impl Writer {
         {
             self.put(index)?;
         }
+        let is_complete = self.is_finishing
+            && !self.waiting.contains_key(&values)
+            && self.encoding.iter().all(|(later, _)| *later != values);
         let entry = self.files.entry(values);
         let index = entry.index();
         let file = match entry {
             indexmap::map::Entry::Occupied(entry) => entry.into_mut(),
             indexmap::map::Entry::Vacant(entry) => {
-                let (parquet, _) =
-                    parquet_writer(group.schema.clone())?.into_serialized_writer()?;
+                let parquet = parquet_file(group.schema.clone())?;
                 let folder = partition::folder(&self.rules.partition_by, entry.key());
-                let path =
-                    format!("{}{folder}part-{}.zstd.parquet", self.folder, uuid::Uuid::new_v4());
+                let (id, codec) = (uuid::Uuid::new_v4(), self.compression.name());
+                let path = format!("{}{folder}part-{id}.{codec}.parquet", self.folder);
                 let upload = self.storage.upload(&path);
                 entry.insert(OpenFile {
-                    schema: group.schema,
+                    schema: group.schema.clone(),
                     parquet,
                     stats: Stats::default(),
                     path,
@@ -330,13 +342,7 @@ impl Writer {
                 })
             }
         };
-        let mut row_group = file.parquet.next_row_group()?;
-        group
-            .columns
-            .into_iter()
-            .try_for_each(|column| column.append_to_row_group(&mut row_group))?;
-        row_group.close()?;
-        file.stats.merge(group.stats);
+        file.stats.merge(group.append_to(&mut file.parquet)?);
         file.parquet.flush()?;
         let buffer = file.parquet.inner_mut();
         if buffer.len() >= PART_BYTES {
@@ -345,7 +351,7 @@ impl Writer {
         }
         self.buffered_bytes = self.buffered_bytes - file.buffered + buffer.len();
         file.buffered = buffer.len();
-        if file.parquet.bytes_written() > self.file_bytes {
+        if is_complete || file.parquet.bytes_written() > self.file_bytes {
             self.put(index)?;
         } else if self.buffered_bytes > BUFFERED_BYTES {
             let largest = self.files.values().enumerate().max_by_key(|(_, file)| file.buffered);

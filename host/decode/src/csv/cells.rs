@@ -47,7 +47,6 @@ impl<'a> Cells<'a> {
         Self { header, settings, evidence, decimal_marks, findings: Findings::default() }
     }
 
-    #[inline(always)]
     pub fn write(
         &mut self,
         node: &mut Node,
@@ -55,11 +54,21 @@ impl<'a> Cells<'a> {
         written: &str,
         pass: &mut Pass,
     ) -> Result<(), Refusal> {
-        if self.push_plain(node, written) == Some(true) {
+        if self.push_as_written(node, written, pass) {
             Ok(())
         } else {
             self.write_with_care(node, column, written, pass)
         }
+    }
+
+    /// Returns false, and changes nothing, unless the field fits its column as it stands.
+    #[inline(always)]
+    pub fn push_as_written(&self, node: &mut Node, written: &str, pass: &Pass) -> bool {
+        self.push_plain(node, written) == Some(true)
+            || matches!(&node.values, Values::Scalar(builder)
+                if !matches!(builder.data_type(), DataType::Utf8 | DataType::Binary)
+                    && !self.may_mean_otherwise(builder.data_type(), written))
+                && node.push_if_it_fits(Token::CsvField(written), pass)
     }
 
     #[inline(always)]
@@ -104,11 +113,6 @@ impl<'a> Cells<'a> {
             }
             _ => return node.push(Token::CsvField(written), pass),
         };
-        if !self.may_mean_otherwise(&data_type, written)
-            && node.push_if_it_fits(Token::CsvField(written), pass)
-        {
-            return Ok(());
-        }
         let text = written.trim();
         let respelled = match spelling::read(text, self.settings) {
             Reading::NullWord => return self.write_null_word(node, column, written, pass),

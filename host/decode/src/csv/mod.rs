@@ -1,6 +1,8 @@
 //! Decodes CSV records into columns.
 
+mod block;
 mod cells;
+mod direct;
 mod suspects;
 
 use std::borrow::Cow;
@@ -10,7 +12,9 @@ use alluvium_model::record::{CsvHeader, QuotedField, Records};
 use alluvium_model::rows::columns_of;
 use arrow::array::AsArray;
 use arrow::datatypes::Float64Type;
+use block::Block;
 use cells::{Cells, Findings};
+use direct::{Direct, Lane};
 
 use crate::findings::Listing;
 use crate::rule::Rule;
@@ -20,13 +24,15 @@ use crate::spelling::{self, Evidence};
 use crate::split::csv::{Dialect, Field, Fields};
 use crate::split::csv_header;
 use crate::task::{Parsed, Task};
-use crate::tree::{self, Refusal};
+use crate::tree::{self, Refusal, Values};
 
 struct File<'a> {
     records: &'a Records,
     left_out: &'a [(u32, &'static str)],
     header: &'a CsvHeader,
     settings: &'a Csv,
+    /// All records as one string. Without it, the fast path ([`Direct`]) is not used.
+    text: Option<&'a str>,
 }
 
 pub fn decode(
@@ -35,9 +41,19 @@ pub fn decode(
     header: &CsvHeader,
     settings: &Csv,
 ) -> Result<Parsed> {
+    decode_by(task, records, records.as_text(), header, settings)
+}
+
+pub(crate) fn decode_by(
+    task: &Task,
+    records: &Records,
+    text: Option<&str>,
+    header: &CsvHeader,
+    settings: &Csv,
+) -> Result<Parsed> {
     let settings = &*settings_for(header, settings);
     let header = corrected(header, settings)?;
-    let file = File { records, left_out: task.left_out, header: &header, settings };
+    let file = File { records, left_out: task.left_out, header: &header, settings, text };
     let (mut parsed, mut findings) = file.build(task)?;
     // Clean files need only one pass. If a value was ambiguous, learn how each column is written
     // and decode again.
@@ -78,7 +94,8 @@ pub fn learn(
     header: &CsvHeader,
     settings: &Csv,
 ) {
-    File { records, left_out, header, settings: &settings_for(header, settings) }.learn(schema)
+    let settings = &*settings_for(header, settings);
+    File { records, left_out, header, settings, text: None }.learn(schema)
 }
 
 fn settings_for<'a>(header: &CsvHeader, settings: &'a Csv) -> Cow<'a, Csv> {
@@ -182,17 +199,29 @@ impl<'a> File<'a> {
 
     fn build(&self, task: &Task) -> Result<(Parsed, Findings)> {
         let mut cells = Cells::new(task.schema, self.header, self.settings);
-        let (text, mut fields) = (self.records.as_text(), Vec::new());
+        let (text, mut fields) = (self.text, Vec::new());
+        let mut direct = text.and_then(|text| Direct::new(text, self.header, self.settings));
         let dialect = Dialect::of(self.header);
-        // `nodes` caches each column's node index. Every pass builds new nodes, so the cache is
-        // cleared when the record index starts over.
-        let (mut nodes, mut last_record) = (Vec::<Option<usize>>::new(), u32::MAX);
+        // Every pass builds new nodes, so the lanes are cleared when the record index starts over.
+        let (mut lanes, mut last_record) = (Vec::new(), u32::MAX);
+        let (mut block, mut written_to) = (Block::default(), 0);
         let limit = task.limits.columns_with_header();
         let parsed = tree::build(task, self.records, limit, |root, row, _, pass| {
             if std::mem::replace(&mut last_record, pass.record()) >= pass.record() {
-                nodes = vec![None; self.header.names.len()];
+                (lanes, written_to) = (vec![Lane::default(); self.header.names.len()], 0);
             }
             let record = pass.record() as usize;
+            if let Some(direct) = direct.as_ref().filter(|_| record >= written_to && row > 0) {
+                written_to =
+                    record + block.write(direct, self.records, (root, row), &lanes, &cells, pass);
+            }
+            if record < written_to {
+                return Ok(());
+            }
+            let written = direct.as_mut().map_or(Err(0), |direct| {
+                direct.row(self.records.range(record), (root, row), &lanes, &cells, pass)
+            });
+            let Err(written) = written else { return Ok(()) };
             let all = match text {
                 Some(text) => Fields::of_text(&text[self.records.range(record)], dialect),
                 None => {
@@ -200,13 +229,16 @@ impl<'a> File<'a> {
                 }
             };
             self.split(all, &mut fields).map_err(Refusal::malformed)?;
-            for (column, (text, node)) in fields.iter().zip(&mut nodes).enumerate() {
+            for (column, (text, lane)) in fields.iter().zip(&mut lanes).enumerate().skip(written) {
                 if column < self.header.required || !text.trim().is_empty() {
-                    let index = match *node {
+                    let index = match lane.node {
                         Some(index) => index,
-                        None => {
-                            *node.insert(root.find(&self.header.names[column], column, "", pass)?)
-                        }
+                        None => *lane.node.insert(root.find(
+                            &self.header.names[column],
+                            column,
+                            "",
+                            pass,
+                        )?),
                     };
                     let node = &mut root.nodes[index];
                     if !self.is_null(text) {
@@ -214,6 +246,9 @@ impl<'a> File<'a> {
                         match self.is_text_cell(text) && !node.is_fixed() {
                             true => node.push_as_text(text, pass)?,
                             false => cells.write(node, column, text, pass)?,
+                        }
+                        if node.rows() == row && matches!(node.values, Values::Scalar(_)) {
+                            lane.null_word = Some((node.kind, text.text.as_ref().into()));
                         }
                     } else if text.is_quoted
                         && text.is_empty()

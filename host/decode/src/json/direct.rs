@@ -1,5 +1,5 @@
-//! The fast path for JSON records. It is guided by the schema: it expects the keys in their known
-//! order, and each value in its column's type.
+//! The fast path for JSON records. It is guided by the schema: it expects the keys that it has
+//! seen, and each value in its column's type.
 //!
 //! It never changes a type or rejects a record. A value that is not plainly of the expected type
 //! goes to the careful parser in the parent module, as does the whole record if anything is wrong.
@@ -7,6 +7,7 @@
 use alluvium_values::Moment;
 use jiter::Jiter;
 
+use super::escapes::unescape;
 use crate::scan::{Plain, find};
 use crate::tree::{Fields, Kind, Node, Pass, Values};
 
@@ -15,11 +16,12 @@ pub struct Direct<'a> {
     bytes: &'a [u8],
     at: usize,
     end: usize,
+    unescaped: &'a mut Vec<u8>,
 }
 
 impl<'a> Direct<'a> {
-    pub fn new(chunk: &'a str, record: std::ops::Range<usize>) -> Self {
-        Self { bytes: chunk.as_bytes(), at: record.start, end: record.end }
+    pub fn new(chunk: &'a str, record: std::ops::Range<usize>, unescaped: &'a mut Vec<u8>) -> Self {
+        Self { bytes: chunk.as_bytes(), at: record.start, end: record.end, unescaped }
     }
 
     /// Writes the record as row `row`. If it returns `None`, part of the row may have been written.
@@ -49,12 +51,7 @@ impl<'a> Direct<'a> {
                 .and_then(|node| node.key.length_in(&self.bytes[self.at..]))
             {
                 Some(length) => self.at += length,
-                None => {
-                    let name = str::from_utf8(self.string()?)
-                        .ok()
-                        .filter(|name| !name.is_empty() && self.at < self.end)?;
-                    index = fields.find(name, index, path, pass).ok()?;
-                }
+                None => index = self.unexpected_key(fields, index, path, pass)?,
             }
             (self.peek()? == b':').then_some(())?;
             self.at += 1;
@@ -62,6 +59,28 @@ impl<'a> Direct<'a> {
             (index, has_more) = (index + 1, self.goes_on(b'}')?);
         }
         Some(())
+    }
+
+    /// Skips a key that is not the one after the last, and returns its field.
+    fn unexpected_key(
+        &mut self,
+        fields: &mut Fields,
+        expected: usize,
+        path: &str,
+        pass: &mut Pass,
+    ) -> Option<usize> {
+        let (written, name) = (&self.bytes[self.at..], self.string()?);
+        (!name.is_empty() && self.at < self.end).then_some(())?;
+        let index = usize::from(*fields.recent.slot(written, name.len() + 2));
+        // With aliases, a key that is spelled like one column may belong to another.
+        if fields.nodes.get(index).is_some_and(|node| node.key.length_in(written).is_some())
+            && !pass.has_aliases()
+        {
+            return Some(index);
+        }
+        let index = fields.find(str::from_utf8(name).ok()?, expected, path, pass).ok()?;
+        *fields.recent.slot(written, name.len() + 2) = index as u16;
+        Some(index)
     }
 
     #[inline(always)]
@@ -98,7 +117,13 @@ impl<'a> Direct<'a> {
         first: u8,
     ) -> Option<()> {
         let is_pushed = match (kind, first) {
-            (Kind::Text, b'"') => builder.push_bytes(self.string()?),
+            (Kind::Text, b'"') => match self.string() {
+                Some(text) => builder.push_bytes(text),
+                None => {
+                    self.at += 2 + unescape(self.bytes.get(self.at + 1..)?, self.unescaped)?;
+                    builder.push_bytes(self.unescaped)
+                }
+            },
             (Kind::Timestamp { is_zoned }, b'"') => {
                 builder.push_integer(Moment::parse_bytes(self.string()?)?.to_micros(is_zoned)?)
             }

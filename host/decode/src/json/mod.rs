@@ -2,6 +2,7 @@
 //! type.
 
 mod direct;
+mod escapes;
 mod object;
 
 use alluvium_model::error::Result;
@@ -25,6 +26,7 @@ pub fn decode(task: &Task, records: &Records) -> Result<Parsed> {
 
 /// `text` is all records as one string. Without it, the fast path ([`Direct`]) is not used.
 pub(crate) fn decode_by(task: &Task, records: &Records, text: Option<&str>) -> Result<Parsed> {
+    let mut unescaped = Vec::new();
     let mut parsed =
         tree::build(task, records, task.limits.columns_in_json(), |root, row, record, pass| {
             if record.trim_ascii().is_empty() {
@@ -34,7 +36,7 @@ pub(crate) fn decode_by(task: &Task, records: &Records, text: Option<&str>) -> R
                 .map_or(Ok(()), |schema| schema.check(record))
                 .map_err(Refusal::malformed)?;
             if let Some(text) = text {
-                match Direct::new(text, records.range(pass.record() as usize))
+                match Direct::new(text, records.range(pass.record() as usize), &mut unescaped)
                     .record(root, row, pass)
                 {
                     Some(()) => return Ok(()),

@@ -92,7 +92,12 @@ pub(super) fn records(sample: &[u8], dialect: Dialect) -> impl Iterator<Item = (
 }
 
 fn row(unread: &[u8], dialect: Dialect, ended: bool) -> Frame {
-    let line = memchr::memchr2(b'\n', b'\r', unread);
+    let marks = [b'\n', b'\r', dialect.quoting.quote.unwrap_or(b'\n')];
+    let first = find(unread, marks, 0).unwrap_or(unread.len());
+    if matches!(unread.get(first), Some(b'\n' | b'\r')) {
+        return Frame::Line(first);
+    }
+    let line = memchr::memchr2(b'\n', b'\r', &unread[first..]).map(|length| first + length);
     let Some(quote) = dialect.quoting.quote else {
         return line.map_or_else(|| to_the_end(unread, ended), Frame::Line);
     };

@@ -22,6 +22,8 @@ pub struct Input {
     /// The number of bytes that have left the buffer. `hasher` holds their digest.
     hashed: u64,
     hasher: Xxh3,
+    /// Without it, the digests are void.
+    pub is_hashing: bool,
     /// The key of the array that seems to hold the records, for the message if it is too large.
     pub wrapped: Option<String>,
 }
@@ -40,6 +42,7 @@ impl Input {
             marked: 0,
             hashed: 0,
             hasher: Xxh3::new(),
+            is_hashing: true,
             wrapped: None,
         };
         input.fill().map(|()| input)
@@ -72,6 +75,20 @@ impl Input {
         self.advance(length);
     }
 
+    /// Skips the whole lines that come before the first `quote`, none of which can be too large.
+    pub fn skip_lines(&mut self, quote: Option<u8>) {
+        let near = &self.unread()[..self.unread().len().min(self.max_record)];
+        let plain = quote.and_then(|quote| memchr::memchr(quote, near)).unwrap_or(near.len());
+        let Some(last) = memchr::memrchr(b'\n', &near[..plain]) else { return };
+        if memchr::memchr(b'\r', &near[..last]).is_some() {
+            self.consume(last + 1);
+        } else {
+            self.line += memchr::memchr_iter(b'\n', &near[..=last]).count() as u64;
+            self.advance(last + 1);
+        }
+        self.marked = self.offset;
+    }
+
     pub fn advance(&mut self, length: usize) {
         self.start += length;
         self.offset += length as u64;
@@ -81,7 +98,9 @@ impl Input {
     /// time.
     pub fn fill(&mut self) -> Result<()> {
         let done = (self.marked - self.hashed) as usize;
-        self.hasher.update(&self.buffer[..done]);
+        if self.is_hashing {
+            self.hasher.update(&self.buffer[..done]);
+        }
         self.buffer.drain(..done);
         (self.start, self.hashed) = (self.start - done, self.marked);
         self.check_size(self.buffer.len())?;

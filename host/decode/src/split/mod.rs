@@ -200,6 +200,20 @@ impl Splitter {
         Ok(Some(Reached { digest: self.mark().1, is_in_record: false }))
     }
 
+    /// Reads to the end, only to see whether that can be done.
+    pub fn read_through(mut self) -> Result<()> {
+        self.input.is_hashing = false;
+        loop {
+            match &self.framing {
+                Framing::JsonLines | Framing::Lines => self.input.skip_lines(None),
+                Framing::Csv(it) if self.footer == 0 => self.input.skip_lines(it.quoting.quote),
+                _ => {}
+            }
+            let Some(length) = self.find_record()? else { return Ok(()) };
+            self.take(length);
+        }
+    }
+
     /// With `may_grow`, a last record that may be incomplete is held back. Returns false for a
     /// stream that marks its own end, and so cannot grow: a compressed file or a JSON array.
     pub fn expect_growth(&mut self, may_grow: bool) -> bool {

@@ -17,6 +17,7 @@ pub use node::{Kind, Node, Values, push_text};
 
 use crate::findings::Drift;
 use crate::guess::{Guess, Made, Spread};
+use crate::json_key::Recent;
 use crate::shape;
 use crate::task::{Parsed, Task};
 
@@ -25,6 +26,7 @@ pub struct Fields {
     pub nodes: Vec<Node>,
     /// The index in `nodes` of each field, by lower-case name.
     index: AHashMap<String, usize>,
+    pub recent: Recent,
     pub spread: Spread,
     /// Whether no field is committed, so that the struct may still turn out to be a map.
     is_open: bool,
@@ -35,6 +37,7 @@ pub struct Fields {
 pub struct Pass<'a> {
     task: &'a Task<'a>,
     record: u32,
+    next_left_out: Option<u32>,
     room: Room,
     /// Whether the current record changed the schema.
     changed: bool,
@@ -80,6 +83,7 @@ pub fn build(
         let mut pass = Pass {
             task,
             record: 0,
+            next_left_out: None,
             room: Room { left: limit, limit },
             changed: false,
             forgot: false,
@@ -90,7 +94,8 @@ pub fn build(
         let mut root = Fields::new(&columns, "", &mut pass.room)?;
         let (mut rows, mut misled) = (0, false);
         for (record, bytes) in (0..).zip(records.iter()) {
-            if rejected.contains_key(&record) {
+            pass.next_left_out = rejected.range(record..).next().map(|(&next, _)| next);
+            if pass.next_left_out == Some(record) {
                 continue;
             }
             // Reserve room for all rows, because growing gradually copies each column many times.
@@ -140,10 +145,19 @@ impl Pass<'_> {
         self.record
     }
 
+    /// The next record that the pass will skip. Those before it may be written ahead.
+    pub fn next_left_out(&self) -> usize {
+        self.next_left_out.map_or(usize::MAX, |record| record as usize)
+    }
+
     pub fn guess(&mut self, path: &str, guess: Guess) {
         if !self.guesses.iter().any(|made| made.guess == guess && made.path == path) {
             self.guesses.push(Made { path: path.to_owned(), guess, record: self.record });
         }
+    }
+
+    pub fn has_aliases(&self) -> bool {
+        !self.aliases.is_empty()
     }
 
     pub fn max_depth(&self) -> usize {

@@ -7,7 +7,9 @@ use alluvium_model::error::Result;
 use alluvium_model::rows::rows_of;
 use alluvium_model::schema::lists_path;
 use alluvium_values::{Misfit, ScalarBuilder};
-use arrow::array::{ArrayRef, ListArray, MapArray, NullArray, NullBufferBuilder, StructArray};
+use arrow::array::{
+    ArrayRef, AsArray, ListArray, MapArray, NullArray, NullBufferBuilder, StringArray, StructArray,
+};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, Field};
 use base64::Engine;
@@ -303,7 +305,7 @@ impl Node {
         };
         Ok(match self.values {
             Values::Unknown(_) => Arc::new(NullArray::new(rows)),
-            Values::Mixed(builder) | Values::Scalar(builder) => builder.finish()?,
+            Values::Mixed(builder) | Values::Scalar(builder) => finish_scalars(builder)?,
             Values::Struct(fields, mut validity) => {
                 let (fields, columns, _) =
                     StructArray::from(rows_of(fields.finish(rows)?, rows)?).into_parts();
@@ -336,6 +338,22 @@ impl Node {
             }
         })
     }
+}
+
+/// Arrow's own check of UTF-8 takes text that is not ASCII a byte at a time.
+#[allow(unsafe_code)]
+fn finish_scalars(builder: ScalarBuilder) -> Result<ArrayRef> {
+    if builder.data_type() != &DataType::Utf8 {
+        return Ok(builder.finish()?);
+    }
+    let (offsets, bytes, nulls) = builder.into_binary().finish()?.as_binary().clone().into_parts();
+    let is_text = simdutf8::basic::from_utf8(&bytes)
+        .is_ok_and(|text| offsets.iter().all(|&at: &i32| text.is_char_boundary(at as usize)));
+    Ok(Arc::new(match is_text {
+        // SAFETY: the parts made a valid binary array, and each of its values is UTF-8.
+        true => unsafe { StringArray::new_unchecked(offsets, bytes, nulls) },
+        false => StringArray::try_new(offsets, bytes, nulls)?,
+    }))
 }
 
 pub fn push_text(builder: &mut ScalarBuilder, text: &str) -> Result<(), Refusal> {

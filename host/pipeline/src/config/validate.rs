@@ -41,6 +41,7 @@ impl Dataset {
         } else {
             location("rejects.path", &self.rejects.path, base)?
         };
+        self.table.set_codec()?;
         let changelog = self.table.changelog.as_ref();
         self.table.changelog =
             changelog.map(|path| location("table.changelog", path, base)).transpose()?;

@@ -57,6 +57,8 @@ pub struct Pending {
     pub tally: Tally,
     pub yielded: Option<Fields>,
     pub then: Then,
+    /// Whether the source has withdrawn the records. It is asked once the batch is closed.
+    pub is_taken_back: Option<bool>,
     is_closed: bool,
     opened: Instant,
     records_in: usize,
@@ -90,11 +92,15 @@ impl Pipeline<'_> {
             // Until the first chunk has given the columns, work on later ones would be wasted.
             let has_columns =
                 !batch.plan.columns.is_empty() || has_taken && dataset.router().is_some();
-            let window = if !has_columns { 1 } else { 4 * self.run.host.workers.count() };
+            let window = if !has_columns { 1 } else { 3 * self.run.host.workers.count() };
             while jobs.len() < window
                 && let Some(chunk) = self.pull(batch)?
             {
                 jobs.push_back(self.start(stages, &batch.plan, Arc::new(chunk)));
+            }
+            // This may read a file to its end, which is best done while the workers are busy.
+            if batch.is_closed && batch.is_taken_back.is_none() {
+                batch.is_taken_back = Some(self.source.takes_back()?);
             }
             let Some((_, job)) = jobs.pop_front() else {
                 if batch.is_closed {
@@ -224,6 +230,7 @@ impl Pending {
             tally: Tally::default(),
             yielded: None,
             then: Then::GoOn,
+            is_taken_back: None,
             is_closed: false,
             opened: Instant::now(),
             records_in: 0,

@@ -165,7 +165,7 @@ impl<'a> Pipeline<'a> {
 
     /// Returns where the next batch starts, or None if this was the last.
     fn commit_batch(&mut self, stages: &Stages, batch: Pending) -> Result<Option<Start>> {
-        if self.source.takes_back()? {
+        if batch.is_taken_back == Some(true) {
             batch.spool.discard(&self.table);
             return Ok(Some(Start::FromTable));
         }

@@ -42,20 +42,12 @@ impl OpenFile {
         settings: &SourceSettings,
     ) -> Result<Self> {
         let position = earlier.and_then(|earlier| earlier.entry.read_up_to).unwrap_or(0);
-        let (found, blob, skip) = (content.file.clone(), content.blob.clone(), position as usize);
+        let found = content.file.clone();
         let form = match content.typed {
             _ if found.stamp.size == 0 => Form::Empty,
             None => Form::Text(Box::new(content.into_records(position)?)),
             Some(format) => {
-                let SourceSettings { limits, known, envelope, .. } = settings;
-                let file = match format {
-                    Format::Parquet => TypedFile::parquet(blob, skip, limits, known)?,
-                    Format::Avro => TypedFile::avro(blob, skip, normalizer(*envelope), limits)?,
-                    Format::Binary => {
-                        TypedFile::whole(blob, found.stamp.size, &name, skip, limits)?
-                    }
-                    _ => TypedFile::arrow(blob, skip, limits)?,
-                };
+                let file = typed(&content, format, &name, position, settings)?;
                 Form::Typed(file, content.digest(earlier.map(|earlier| &earlier.entry))?)
             }
         };
@@ -111,13 +103,13 @@ impl OpenFile {
         self.position > 0
     }
 
-    /// Reads to the end, only to see whether that can be done.
-    pub fn read_through(&mut self) -> Result<()> {
-        match &mut self.form {
-            Form::Empty => {}
-            Form::Text(records) => _ = records.splitter.skip_to(u64::MAX)?,
-            Form::Typed(file, _) => while file.next(usize::MAX)?.is_some() {},
-        }
+    /// Reads the rest from a second opening, only to see whether that can be done.
+    pub fn read_through(&self, again: Content, settings: &SourceSettings) -> Result<()> {
+        let Some(format) = again.typed else {
+            return again.into_records(0)?.splitter.read_through();
+        };
+        let mut rest = typed(&again, format, &self.name, self.position, settings)?;
+        while rest.next(usize::MAX)?.is_some() {}
         Ok(())
     }
 
@@ -167,5 +159,22 @@ impl OpenFile {
                 file.has_more()
             }
         }
+    }
+}
+
+fn typed(
+    content: &Content,
+    format: Format,
+    name: &str,
+    skipped: u64,
+    settings: &SourceSettings,
+) -> Result<TypedFile> {
+    let (blob, skip) = (content.blob.clone(), skipped as usize);
+    let SourceSettings { limits, known, envelope, .. } = settings;
+    match format {
+        Format::Parquet => TypedFile::parquet(blob, skip, limits, known),
+        Format::Avro => TypedFile::avro(blob, skip, normalizer(*envelope), limits),
+        Format::Binary => TypedFile::whole(blob, content.file.stamp.size, name, skip, limits),
+        _ => TypedFile::arrow(blob, skip, limits),
     }
 }

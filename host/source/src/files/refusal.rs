@@ -63,7 +63,7 @@ impl Files {
                 if content.file.stamp != file.found.stamp {
                     return Ok(());
                 }
-                OpenFile::new(content, String::new(), None, &self.settings)?.read_through()
+                file.read_through(content, &self.settings)
             });
         outcome.unwrap_or_else(|error| self.refuse(&file, &error));
         self.open = Some((file, waiting));

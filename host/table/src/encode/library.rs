@@ -1,85 +1,28 @@
-//! Encodes rows into the column chunks of a Parquet row group.
+//! Encodes a column that has a rarer type in it, with the `parquet` crate's column writers.
 
 use ahash::AHashSet;
 use alluvium_model::error::Result;
 use alluvium_model::rows::rows_of;
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type, Schema, SchemaRef};
-use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
-use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
-use parquet::basic::{Compression, Type, ZstdLevel};
-use parquet::data_type::ByteArray;
-use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
-use parquet::file::statistics::{Statistics, ValueStatistics};
-use rayon::prelude::*;
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type, Schema};
+use parquet::arrow::ArrowSchemaConverter;
+use parquet::arrow::arrow_writer::compute_leaves;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
+use super::{Chunk, Compression, writer_with};
 use crate::stats::Stats;
 
 /// The number of values that are sampled to decide on dictionary encoding.
 const SAMPLE: usize = 1024;
 
-pub struct RowGroup {
-    pub schema: SchemaRef,
-    pub columns: Vec<ArrowColumnChunk>,
-    pub stats: Stats,
-}
-
-impl RowGroup {
-    /// Encodes the batches, and collects Delta statistics for the first `indexed_columns` columns.
-    pub fn encode(
-        batches: Vec<RecordBatch>,
-        schema: SchemaRef,
-        indexed_columns: usize,
-        in_parallel: bool,
-    ) -> Result<Self> {
-        let mut columns = vec![Vec::with_capacity(batches.len()); schema.fields().len()];
-        for rows in batches {
-            columns
-                .iter_mut()
-                .zip(rows.columns())
-                .for_each(|(parts, part)| parts.push(part.clone()));
-        }
-        let rows = columns.first().into_iter().flatten().map(|part| part.len()).sum();
-        let encoded = columns
-            .into_par_iter()
-            .zip(&schema.fields()[..])
-            .with_min_len(if in_parallel { 1 } else { usize::MAX })
-            .map(|(parts, field)| encode_column(field, parts));
-        let mut group =
-            Self { columns: Vec::new(), stats: Stats::for_rows(rows), schema: schema.clone() };
-        for (index, (chunks, stats)) in encoded.collect::<Result<Vec<_>>>()?.into_iter().enumerate()
-        {
-            group.columns.extend(chunks);
-            if index < indexed_columns {
-                group.stats.add_columns(stats);
-            }
-        }
-        Ok(group)
-    }
-}
-
-pub fn parquet_writer(schema: SchemaRef) -> Result<ArrowWriter<Vec<u8>>> {
-    writer_with(schema, properties()?)
-}
-
-/// zstd at level 1 is nearly as fast as snappy and little more than half its size.
-fn properties() -> Result<WriterPropertiesBuilder> {
-    Ok(WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::try_new(1)?)))
-}
-
-fn writer_with(
-    schema: SchemaRef,
-    properties: WriterPropertiesBuilder,
-) -> Result<ArrowWriter<Vec<u8>>> {
-    let options = ArrowWriterOptions::new()
-        .with_properties(properties.build())
-        .with_skip_arrow_metadata(true);
-    Ok(ArrowWriter::try_new_with_options(Vec::new(), schema, options)?)
-}
-
-fn encode_column(field: &FieldRef, parts: Vec<ArrayRef>) -> Result<(Vec<ArrowColumnChunk>, Stats)> {
+pub fn encode_column(
+    field: &FieldRef,
+    parts: Vec<ArrayRef>,
+    compression: Compression,
+) -> Result<(Vec<Chunk>, Stats)> {
     let schema = Schema::new([field.clone()]);
-    let (mut properties, mut samples) = (properties()?, Vec::new());
+    let mut properties = WriterProperties::builder().set_compression(compression.in_parquet());
+    let mut samples = Vec::new();
     parts.iter().max_by_key(|part| part.len()).inspect(|longest| leaves_of(longest, &mut samples));
     let mut with_nan = vec![false; samples.len()];
     for part in &parts {
@@ -98,7 +41,7 @@ fn encode_column(field: &FieldRef, parts: Vec<ArrayRef>) -> Result<(Vec<ArrowCol
                 .set_column_statistics_enabled(leaf.path().clone(), EnabledStatistics::None);
         }
     }
-    let (_, factory) = writer_with(schema.into(), properties)?.into_serialized_writer()?;
+    let (_, factory) = writer_with(schema.into(), properties.build())?.into_serialized_writer()?;
     let (mut writers, mut stats) = (factory.create_column_writers(0)?, Stats::default());
     for part in parts {
         stats.merge(Stats::of(&rows_of([(field.name(), part.clone())], part.len())?)?);
@@ -110,21 +53,11 @@ fn encode_column(field: &FieldRef, parts: Vec<ArrayRef>) -> Result<(Vec<ArrowCol
         writers.into_iter().map(|writer| writer.close()).collect::<Result<Vec<_>, _>>()?;
     for chunk in &mut chunks {
         let metadata = &mut chunk.close_mut().metadata;
-        if let (Type::BYTE_ARRAY, Some(text)) =
-            (metadata.column_type(), stats.of_text(metadata.column_path().parts()))
-        {
-            let [low, high] =
-                text.bounds.map(|bound| bound.map(|bound| ByteArray::from(bound.into_bytes())));
-            let bounds = ValueStatistics::new(low, high, None, Some(text.nulls as u64), false);
-            let bounds = bounds.with_min_is_exact(text.is_exact).with_max_is_exact(text.is_exact);
-            *metadata = metadata
-                .clone()
-                .into_builder()
-                .set_statistics(Statistics::ByteArray(bounds))
-                .build()?;
+        if let Some(bounds) = stats.of_text(metadata.column_path().parts()) {
+            *metadata = metadata.clone().into_builder().set_statistics(bounds).build()?;
         }
     }
-    Ok((chunks, stats))
+    Ok((chunks.into_iter().map(|chunk| Chunk::Library(chunk.into())).collect(), stats))
 }
 
 /// Collects the array's leaves, in the order of Parquet's columns.
