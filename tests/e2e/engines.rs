@@ -309,6 +309,8 @@ fn a_checkpoint_or_a_clone_by_spark_that_drops_our_positions_stops_the_dataset()
     write_ids(&project, 0..3);
     project.ingest();
     let mut engines = Engines::take();
+    // Spark's clone names its files by absolute URLs, which `deltalake` cannot follow.
+    project.spare_other_readers();
     let clone = project.path("lake/clone");
     engines.sql(&project, &format!("CREATE TABLE delta.`{}` SHALLOW CLONE {{t}}", clone.display()));
     let properties =

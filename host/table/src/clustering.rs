@@ -10,7 +10,6 @@ use crate::error::Refusal;
 use crate::mapping::{by_physical_name, physical_name};
 use crate::table::Table;
 
-pub(crate) const FEATURE: &str = "clustering";
 const DOMAIN: &str = "delta.clustering";
 const COLUMNS: &str = "clusteringColumns";
 
@@ -26,7 +25,7 @@ impl Table {
     /// Refuses columns or partitions that do not go with the keys. If the keys get other physical
     /// names, as in a reload, returns the action that says so.
     pub(crate) fn carry_clustering(&self, commit: &Commit) -> Result<Option<Value>> {
-        if self.has_feature(FEATURE) && !commit.partition_by.is_empty() {
+        if self.has_feature(crate::protocol::CLUSTERING) && !commit.partition_by.is_empty() {
             return Err(self.storage.refusal(Refusal::ClusteredAndPartitioned));
         }
         let (columns, old) = (self.columns(), self.physical_keys()?);
@@ -38,12 +37,12 @@ impl Table {
             _ => Ok(path.clone()),
         };
         let new = old.iter().map(carried).collect::<Result<Vec<_>>>()?;
-        Ok((new != old).then(|| crate::head::domain_action(DOMAIN, &json!({COLUMNS: new}))))
+        Ok((new != old).then(|| crate::domain::action(DOMAIN, &json!({COLUMNS: new}))))
     }
 
     /// Spark writes a list of names for each key, and the protocol's example has one name.
     fn physical_keys(&self) -> Result<Vec<Path>> {
-        if !self.has_feature(FEATURE) {
+        if !self.has_feature(crate::protocol::CLUSTERING) {
             return Ok(Vec::new());
         }
         let path = |key: &Value| match key.as_str() {

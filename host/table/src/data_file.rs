@@ -7,6 +7,9 @@ use alluvium_values::same_name;
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
+/// Rows by their place in a file, where the deleted ones count too.
+pub(crate) type RowSet = Arc<RoaringTreemap>;
+
 /// An `add`, `remove` or `cdc` action.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -32,7 +35,7 @@ pub struct DataFile {
     pub clustering_provider: Option<String>,
     /// The content of the deletion vector, once it has been read.
     #[serde(skip)]
-    pub(crate) deleted_rows: OnceLock<Arc<RoaringTreemap>>,
+    pub(crate) deleted_rows: OnceLock<RowSet>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -73,4 +76,18 @@ impl DataFile {
             self.partition_values.iter().flatten().find(|(name, _)| same_name(name, column))?;
         Some(value.as_deref().filter(|value| !value.is_empty()))
     }
+}
+
+/// Maps ascending numbers among the live rows to places in the file.
+pub(crate) fn places_of<'a>(
+    live: impl Iterator<Item = u64> + 'a,
+    deleted: &'a RoaringTreemap,
+) -> impl Iterator<Item = u64> + 'a {
+    let (mut gaps, mut passed) = (deleted.iter().peekable(), 0);
+    live.map(move |row| {
+        while gaps.next_if(|&gap| gap <= row + passed).is_some() {
+            passed += 1;
+        }
+        row + passed
+    })
 }

@@ -17,12 +17,11 @@ use delta_kernel::engine::arrow_data::ArrowEngineData;
 use delta_kernel::scan::StatsOptions;
 use serde::Deserialize;
 
-use crate::data_file::{DataFile, DeletionVector};
+use crate::data_file::{DataFile, DeletionVector, RowSet, places_of};
 use crate::error::Refusal;
 use crate::file_format::FileFormat;
 use crate::storage::Storage;
 use crate::table::Table;
-use crate::vectors::{RowSet, places_of};
 
 /// A data file that can be read on any thread.
 #[derive(Clone)]

@@ -60,10 +60,6 @@ struct Domain {
     removed: bool,
 }
 
-pub(crate) fn domain_action(domain: &str, configuration: &Value) -> Value {
-    json!({"domainMetadata": {"domain": domain, "configuration": configuration.to_string(), "removed": false}})
-}
-
 pub(crate) fn lines(entry: &[u8]) -> impl Iterator<Item = serde_json::Result<Line>> {
     serde_json::Deserializer::from_slice(entry).into_iter()
 }

@@ -13,8 +13,9 @@ use crate::file_format::CHANGE_TYPE;
 use crate::ids::{MARK, is_of_a_source};
 use crate::mapping::{self, HIGHEST_ID, Mapper, Mapping};
 use crate::properties::CHANGE_DATA_FEED;
+use crate::properties::Properties;
 use crate::schema_string::{placeholder, schema_of};
-use crate::table::{Properties, Table};
+use crate::table::Table;
 
 /// The columns that readers of the change data feed add to the table's.
 const FEED_COLUMNS: [&str; 3] = [CHANGE_TYPE, "_commit_version", "_commit_timestamp"];

@@ -1,8 +1,10 @@
 //! The table properties that the config may set, and their values.
 
-use crate::table::Properties;
-use crate::{Compression, mapping, vectors};
+use crate::{Compression, mapping};
 
+pub(crate) type Properties = std::collections::BTreeMap<String, String>;
+
+pub(crate) const ENABLE_VECTORS: &str = "delta.enableDeletionVectors";
 pub(crate) const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
 
 /// The `delta.` properties that the config may set, each with a test of its value and an example.
@@ -10,7 +12,7 @@ type Property = (&'static str, fn(&str) -> bool, &'static str);
 const PROPERTIES: [Property; 10] = [
     ("delta.appendOnly", is_flag, "true"),
     (CHANGE_DATA_FEED, is_flag, "true"),
-    (vectors::ENABLED, is_flag, "true"),
+    (ENABLE_VECTORS, is_flag, "true"),
     (mapping::MODE, |value| ["none", "name", "id"].contains(&value), "name"),
     (Compression::PROPERTY, |value| Compression::named(value).is_some(), "snappy"),
     ("delta.enableExpiredLogCleanup", is_flag, "true"),

@@ -1,24 +1,24 @@
-//! Checks which tables we may read and write, and finds the lowest protocol that a schema needs.
+//! The features that we know, and the lowest protocol that a schema needs.
 
 use std::collections::BTreeSet;
 
 use alluvium_model::error::Result;
-use alluvium_model::schema::{holds_timestamp_ntz, paths_of};
+use alluvium_model::schema::holds_timestamp_ntz;
 use arrow::datatypes::Fields;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Refusal;
 use crate::mapping::{self, Mapping};
-use crate::properties::CHANGE_DATA_FEED;
-use crate::table::{Properties, Table};
-use crate::vectors;
+use crate::properties::{CHANGE_DATA_FEED, ENABLE_VECTORS, Properties};
 
+pub(crate) const CLUSTERING: &str = "clustering";
+pub(crate) const DELETION_VECTORS: &str = "deletionVectors";
 pub(crate) const TIMESTAMP_NTZ: &str = "timestampNtz";
 
 /// The features that readers must know, and that we read and write.
 const READER_FEATURES: [&str; 11] = [
     "columnMapping",
-    vectors::FEATURE,
+    DELETION_VECTORS,
     TIMESTAMP_NTZ,
     "vacuumProtocolCheck",
     "v2Checkpoint",
@@ -30,7 +30,7 @@ const READER_FEATURES: [&str; 11] = [
     "variantShredding-preview",
 ];
 
-/// The other features that we support, or that [`Table::check_writable`] refuses only if the table
+/// The other features that we support, or that `Table::check_writable` refuses only if the table
 /// uses them.
 const WRITER_FEATURES: [&str; 12] = [
     "appendOnly",
@@ -42,7 +42,7 @@ const WRITER_FEATURES: [&str; 12] = [
     "domainMetadata",
     "rowTracking",
     "inCommitTimestamp",
-    crate::clustering::FEATURE,
+    CLUSTERING,
     "allowColumnDefaults",
     "materializePartitionColumns",
 ];
@@ -66,45 +66,6 @@ pub(crate) struct Protocol {
     reader_features: Option<BTreeSet<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     writer_features: Option<BTreeSet<String>>,
-}
-
-impl Table {
-    pub(crate) fn has_feature(&self, feature: &str) -> bool {
-        self.head.as_ref().is_some_and(|head| head.protocol.has(feature))
-    }
-
-    /// Whether a `timestamp_ntz` column would shut out no further reader.
-    pub fn allows_timestamp_ntz(&self) -> bool {
-        self.has_feature(TIMESTAMP_NTZ)
-    }
-
-    /// Refuses a version that needs a reader feature that we do not support.
-    pub fn check_readable(&self) -> Result<()> {
-        let checked = self.head.as_ref().map_or(Ok(()), |head| head.protocol.check_readable());
-        checked.map_err(|refusal| self.storage.refusal(refusal))
-    }
-
-    /// Refuses a table that requires a writer feature that we do not support.
-    pub fn check_writable(&self) -> Result<()> {
-        let Some(head) = &self.head else { return Ok(()) };
-        head.protocol.check_writable().map_err(|refusal| self.storage.refusal(refusal))?;
-        let refuse = |feature| Err(self.storage.refusal(Refusal::UnsupportedFeature { feature }));
-        let expiry = "delta.setTransactionRetentionDuration";
-        if head.metadata.configuration().contains_key(expiry) {
-            return refuse(format!("{expiry} (it would expire the source positions)"));
-        }
-        for (path, field) in paths_of(&head.columns) {
-            for (key, feature) in [
-                ("delta.identity.start", "identityColumns"),
-                ("__CHAR_VARCHAR_TYPE_STRING", "char or varchar"),
-            ] {
-                if field.metadata().contains_key(key) {
-                    return refuse(format!("the feature {feature} on column `{path}`"));
-                }
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Protocol {
@@ -172,8 +133,8 @@ impl Protocol {
                 needed.add_legacy_feature(feature, versions);
             }
         }
-        if is_on(vectors::ENABLED) {
-            needed.add_table_feature(vectors::FEATURE);
+        if is_on(ENABLE_VECTORS) {
+            needed.add_table_feature(DELETION_VECTORS);
         }
         if columns.iter().any(|field| holds_timestamp_ntz(field.data_type())) {
             needed.add_table_feature(TIMESTAMP_NTZ);

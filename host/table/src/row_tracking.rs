@@ -8,13 +8,10 @@ use alluvium_model::error::Result;
 use alluvium_model::rows::{column_of, with_column};
 use arrow::array::{AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Fields, Int64Type};
-use serde_json::{Value, json};
 
 use crate::data_file::DataFile;
-use crate::table::Table;
 
-const DOMAIN: &str = "delta.rowTracking";
-const HIGH_WATER_MARK: &str = "rowIdHighWaterMark";
+pub(crate) const DOMAIN: &str = "delta.rowTracking";
 
 /// The names of the hidden columns.
 #[derive(Clone)]
@@ -54,34 +51,5 @@ impl Tracking {
             rows = with_column(&rows, name, Arc::new(values))?;
         }
         Ok(rows)
-    }
-}
-
-impl Table {
-    pub(crate) fn tracking(&self) -> Option<&Tracking> {
-        self.head.as_ref()?.format.tracking.as_ref()
-    }
-
-    /// The columns, followed by the hidden ones that a copied row must take along.
-    pub(crate) fn with_tracking(&self, columns: &Fields) -> Fields {
-        let hidden = self.tracking().map(Tracking::columns).unwrap_or_default();
-        columns.iter().chain(&hidden).cloned().collect()
-    }
-
-    /// Gives the new files their row ids in the next version. Returns the action that reserves them.
-    pub(crate) fn assign_row_ids(&self, files: &mut [DataFile]) -> Result<Option<Value>> {
-        if !self.has_feature("rowTracking")
-            || self.is_on("delta.rowTrackingSuspended", &Default::default())
-            || files.iter().all(|file| file.base_row_id.is_some())
-        {
-            return Ok(None);
-        }
-        let mut highest = self.domain(DOMAIN)?[HIGH_WATER_MARK].as_i64().unwrap_or(-1);
-        for file in files.iter_mut().filter(|file| file.base_row_id.is_none()) {
-            file.base_row_id = Some(highest + 1);
-            file.default_row_commit_version = Some(self.next_version().cast_signed());
-            highest += self.stored(file.clone()).stored_row_count()?.cast_signed();
-        }
-        Ok(Some(crate::head::domain_action(DOMAIN, &json!({HIGH_WATER_MARK: highest}))))
     }
 }

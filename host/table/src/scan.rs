@@ -16,10 +16,9 @@ use crate::feed::Part;
 use crate::files::for_readers;
 use crate::head::Head;
 use crate::history::TimeTravel;
-use crate::protocol::TIMESTAMP_NTZ;
+use crate::protocol::{DELETION_VECTORS, TIMESTAMP_NTZ};
 use crate::storage::Storage;
 use crate::table::Table;
-use crate::vectors;
 
 pub enum Located {
     Table(PathBuf),
@@ -35,7 +34,7 @@ pub enum Queried {
 
 /// The reader features with which delta-rs gives the rows as we would.
 const KNOWN_TO_DELTA_RS: [&str; 4] =
-    ["columnMapping", vectors::FEATURE, TIMESTAMP_NTZ, "v2Checkpoint"];
+    ["columnMapping", DELETION_VECTORS, TIMESTAMP_NTZ, "v2Checkpoint"];
 
 /// Returns `None` for a rejects table that does not exist yet.
 pub fn open_for_query(

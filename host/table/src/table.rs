@@ -10,9 +10,8 @@ use parking_lot::Mutex;
 
 use crate::head::Head;
 use crate::key_cache::KeyCache;
+use crate::properties::Properties;
 use crate::storage::Storage;
-
-pub(crate) type Properties = std::collections::BTreeMap<String, String>;
 
 /// A table as it was at the last [`Table::refresh`] or commit. It may not exist yet.
 pub struct Table {

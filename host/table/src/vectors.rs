@@ -11,16 +11,12 @@ use indexmap::IndexMap;
 use roaring::RoaringTreemap;
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::data_file::{DataFile, DeletionVector};
+use crate::data_file::{DataFile, DeletionVector, RowSet};
 use crate::edit::Edit;
 use crate::files::StoredFile;
+use crate::properties::ENABLE_VECTORS;
+use crate::protocol::DELETION_VECTORS;
 use crate::table::Table;
-
-pub(crate) const ENABLED: &str = "delta.enableDeletionVectors";
-pub(crate) const FEATURE: &str = "deletionVectors";
-
-/// Rows by their place in a file, where the deleted ones count too.
-pub(crate) type RowSet = Arc<RoaringTreemap>;
 
 struct Rows<'a>(&'a RoaringTreemap);
 
@@ -59,8 +55,9 @@ impl StoredFile {
 
 impl Table {
     /// Whether rows may be marked as deleted, once the `coming` properties are set.
-    pub(crate) fn marks_rows(&self, coming: &crate::table::Properties) -> bool {
-        self.is_on(ENABLED, coming) && (self.has_feature(FEATURE) || coming.contains_key(ENABLED))
+    pub(crate) fn marks_rows(&self, coming: &crate::properties::Properties) -> bool {
+        self.is_on(ENABLE_VECTORS, coming)
+            && (self.has_feature(DELETION_VECTORS) || coming.contains_key(ENABLE_VECTORS))
     }
 
     /// Writes all vectors into one file, and has `edit` add each data file with its new one.
@@ -115,20 +112,6 @@ fn loose_stats(file: &DataFile, rows: u64) -> serde_json::Result<String> {
     stats.insert("numRecords".into(), to_raw_value(&rows)?);
     stats.insert("tightBounds".into(), to_raw_value(&false)?);
     serde_json::to_string(&stats)
-}
-
-/// Maps ascending numbers among the live rows to places in the file.
-pub(crate) fn places_of<'a>(
-    live: impl Iterator<Item = u64> + 'a,
-    deleted: &'a RoaringTreemap,
-) -> impl Iterator<Item = u64> + 'a {
-    let (mut gaps, mut passed) = (deleted.iter().peekable(), 0);
-    live.map(move |row| {
-        while gaps.next_if(|&gap| gap <= row + passed).is_some() {
-            passed += 1;
-        }
-        row + passed
-    })
 }
 
 impl<'a> Writable for Rows<'a> {

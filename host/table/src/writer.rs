@@ -138,7 +138,7 @@ impl Table {
     pub(crate) fn indexed_columns(&self, coming: &BTreeMap<String, String>) -> usize {
         let is_listed = self.property("delta.dataSkippingStatsColumns", coming).is_some();
         match self.property(INDEXED_COLUMNS_PROPERTY, coming) {
-            _ if is_listed || self.has_feature(crate::clustering::FEATURE) => usize::MAX,
+            _ if is_listed || self.has_feature(crate::protocol::CLUSTERING) => usize::MAX,
             None => INDEXED_COLUMNS,
             Some(count) => count.parse().unwrap_or(usize::MAX),
         }

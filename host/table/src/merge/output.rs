@@ -10,12 +10,11 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::Fields;
 
 use super::{Check, Effects};
-use crate::data_file::DataFile;
+use crate::data_file::{DataFile, RowSet};
 use crate::edit::{Commit, Edit};
 use crate::feed::{ChangeType, FeedWriter};
 use crate::files::StoredFile;
 use crate::table::Table;
-use crate::vectors::RowSet;
 use crate::writer::Writer;
 
 pub(super) struct Output<'a> {

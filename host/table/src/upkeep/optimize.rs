@@ -12,13 +12,12 @@ use serde::Serialize;
 
 use super::bins::{Choice, ORDER_TAG, Order, PROVIDER, RUN_TAG, STEP_BYTES};
 use super::zorder::Keys;
-use crate::data_file::DataFile;
+use crate::data_file::{DataFile, RowSet};
 use crate::edit::{Commit, Edit, Operation, Outcome};
 use crate::error::TableError;
 use crate::files::{StoredFile, size_of_all};
 use crate::ids::FENCE;
 use crate::table::Table;
-use crate::vectors::RowSet;
 use crate::writer::INDEXED_COLUMNS_PROPERTY;
 
 pub struct Compaction<'a> {
@@ -148,7 +147,7 @@ impl Table {
                 [(ORDER_TAG, keys.label.clone()), (RUN_TAG, uuid::Uuid::new_v4().to_string())];
             BTreeMap::from(tags.map(|(key, value)| (key.to_owned(), Some(value))))
         });
-        let is_clustered = keys.is_some() && self.has_feature(crate::clustering::FEATURE);
+        let is_clustered = keys.is_some() && self.has_feature(crate::protocol::CLUSTERING);
         let marked = |file| DataFile {
             data_change: false,
             tags: tags.clone(),

@@ -28,6 +28,7 @@ use super::keys::{ChangeOrigin, Shape};
 use super::output::Output;
 use super::{Check, Effects};
 use crate::changelog::Draft;
+use crate::data_file::places_of;
 use crate::edit::{Commit, Edit};
 use crate::error::TableError;
 use crate::feed::ChangeType;
@@ -35,7 +36,6 @@ use crate::files::{StoredFile, size_of_all};
 use crate::settings::TableSettings;
 use crate::spill::{Buckets, Spill};
 use crate::table::Table;
-use crate::vectors::places_of;
 
 /// The size of a bucket's rows, in which each row counts `ROW_BYTES` more for its place in a map.
 const BUCKET_BYTES: usize = 64 << 20;
