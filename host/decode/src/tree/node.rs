@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alluvium_model::batch::{Rejection, Stage};
 use alluvium_model::error::Result;
-use alluvium_model::rows::rows_of;
+use alluvium_model::rows::struct_of;
 use alluvium_model::schema::lists_path;
 use alluvium_values::{Misfit, ScalarBuilder};
 use arrow::array::{
@@ -307,14 +307,7 @@ impl Node {
             Values::Unknown(_) => Arc::new(NullArray::new(rows)),
             Values::Mixed(builder) | Values::Scalar(builder) => finish_scalars(builder)?,
             Values::Struct(fields, mut validity) => {
-                let (fields, columns, _) =
-                    StructArray::from(rows_of(fields.finish(rows)?, rows)?).into_parts();
-                Arc::new(StructArray::try_new_with_length(
-                    fields,
-                    columns,
-                    validity.finish(),
-                    rows,
-                )?)
+                struct_of(fields.finish(rows)?, rows, validity.finish())?
             }
             Values::List(element, mut lists) => {
                 let elements = element.finish(lists.end())?;
