@@ -64,6 +64,15 @@ fn other_readers_get_the_same_rows_with_each_codec_and_maintenance_keeps_it() {
 }
 
 #[test]
+fn a_reload_keeps_the_codec() {
+    let project = Project::new(&["table: { path: lake/t, compression: snappy }"]);
+    project.feed_json(&(0..2000).map(record).collect::<Vec<_>>());
+    project.run(&["reload", "t"]).exits(0);
+    let expected = BTreeSet::from(["SNAPPY", "UNCOMPRESSED"].map(String::from));
+    assert_eq!((project.actions("add").len(), codecs_of_the_last_file(&project)), (2, expected));
+}
+
+#[test]
 fn a_codec_that_is_unknown_or_set_twice_is_refused() {
     let twice = "compression: zstd, properties: { delta.parquet.compression.codec: snappy }";
     for (setting, said) in [("compression: lz4", "`snappy`"), (twice, "differ. Keep one")] {

@@ -65,6 +65,8 @@ impl Table {
             (INDEXED_COLUMNS_PROPERTY.into(), indexed.to_string()),
             (STORES_PARTITION_COLUMNS.into(), self.stores_partition_columns(coming).to_string()),
         ]);
+        let codec = crate::Compression::PROPERTY;
+        properties.extend(self.property(codec, coming).map(|name| (codec.into(), name.clone())));
         if let Some(mut mapper) = self.mapper(coming, &[]) {
             let highest =
                 highest_id(&mapper.map(&self.columns())).max(self.highest_column_id(coming));
