@@ -173,3 +173,16 @@ fn a_large_record_beyond_the_first_batch_is_found_at_its_line() {
         assert_eq!(project.commit_count(), 0);
     }
 }
+
+#[test]
+fn many_small_files_keep_their_order_and_a_damaged_one_is_named() {
+    let project = Project::new(&["source: { files: in, settle: 0s, metadata: [source_file] }"]);
+    for number in 0..200 {
+        let packed = zstd::encode_all(format!("{{\"id\": {number}}}\n").as_bytes(), 1).unwrap();
+        let length = if number == 150 { 8 } else { packed.len() };
+        project.write(&format!("in/{number:03}.jsonl.zst"), &packed[..length]);
+    }
+    project.run(&["run"]).exits(1).says("in/150.jsonl.zst");
+    let expected = (0..200).filter(|&it| it != 150).map(|it| format!("{it},in/{it:03}.jsonl.zst"));
+    assert_eq!(project.lines("SELECT * FROM t"), Vec::from_iter(expected));
+}

@@ -28,6 +28,7 @@ mod message;
 mod message_parts;
 mod metadata;
 mod parquet_file;
+mod processor;
 mod quote;
 mod rule;
 mod scan;

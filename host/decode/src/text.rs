@@ -24,6 +24,8 @@ pub struct Text {
     head: Vec<u8>,
     ended: bool,
     pub is_packed: bool,
+    /// Whether the text so far is the file's bytes, with none changed or left out.
+    pub is_verbatim: bool,
     bytes_read: u64,
     max_bytes: u64,
     /// Warnings for the user about how the file is read.
@@ -69,7 +71,8 @@ impl Text {
         };
         bytes.read_exact(&mut [0; 3][..mark])?;
         let charset = encoding.map_or(Charset::Undecided, Charset::of);
-        Self { is_packed, ..Self::new(bytes, charset, size, settings) }.with_head()
+        let is_verbatim = !is_packed && mark == 0;
+        Self { is_packed, is_verbatim, ..Self::new(bytes, charset, size, settings) }.with_head()
     }
 
     /// A spreadsheet's rows as CSV. `size` is the length of the workbook.
@@ -90,6 +93,7 @@ impl Text {
             head: Vec::new(),
             ended: false,
             is_packed: false,
+            is_verbatim: false,
             bytes_read: 0,
             max_bytes: settings.limits.unpacked_bytes(size),
             notes: Vec::new(),
@@ -128,6 +132,7 @@ impl Text {
             self.decide(&out[start..]);
         }
         if let Charset::Other(decoder) = &mut self.charset {
+            self.is_verbatim = false;
             let block = out.split_off(start);
             out.resize(
                 start
@@ -144,6 +149,7 @@ impl Text {
             }
         }
         if self.ended && out[start..].ends_with(&[END_OF_FILE]) {
+            self.is_verbatim = false;
             out.pop();
         }
         Ok(self.ended)

@@ -200,6 +200,7 @@ impl Chunk {
             records.bytes.reserve(more * each + bytes / 64);
             records.ends.reserve(more);
             self.positions.reserve(more);
+            self.attributes.reserve(if self.attributes.is_empty() { 0 } else { more });
         }
     }
 

@@ -1,14 +1,13 @@
-//! The wasmtime engine: its compile cache and the clock that ends long calls.
+//! The wasmtime engine: its compiled components and the clock that ends long calls.
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use alluvium_model::error::Result;
 use parking_lot::Mutex;
 use wasmtime::component::Component;
-use wasmtime::{Cache, CacheConfig};
 
+use crate::cache::Cache;
 use crate::contract;
 use crate::error::LoadError;
 
@@ -18,19 +17,24 @@ pub const TICK: Duration = Duration::from_millis(20);
 /// Python and JavaScript recurse deeply. The rest of a call's stack is for the host's functions.
 const GUEST_STACK_BYTES: usize = 2 << 20;
 
+/// It is locked while its component is compiled.
+type Slot = Mutex<Weak<Component>>;
+
 #[derive(Clone)]
 pub struct Engine {
     pub(crate) wasmtime: wasmtime::Engine,
     pub(crate) runtime: tokio::runtime::Handle,
-    /// The last compiled component and its digest. Datasets and fixtures often load the same plugin
-    /// several times in a row.
-    last_compiled: Arc<Mutex<Option<(String, Component)>>>,
+    cache: Arc<Option<Cache>>,
+    /// The components in use, by their digests, so that datasets share one copy of each.
+    compiled: Arc<Mutex<ahash::AHashMap<String, Arc<Slot>>>>,
+    /// Keeps the newest of them, as fixtures load and drop one plugin several times in a row.
+    newest: Arc<Mutex<Option<Arc<Component>>>>,
 }
 
 impl Engine {
     pub fn new(runtime: tokio::runtime::Handle) -> Result<Self> {
         let mut config = wasmtime::Config::new();
-        config.epoch_interruption(true).cache(cache());
+        config.epoch_interruption(true);
         config.max_wasm_stack(GUEST_STACK_BYTES).async_stack_size(2 * GUEST_STACK_BYTES);
         let engine = wasmtime::Engine::new(&config)
             .map_err(|error| LoadError::Engine { error: format!("{error:#}") })?;
@@ -40,36 +44,39 @@ impl Engine {
                 std::thread::sleep(TICK);
             }
         })?;
-        Ok(Self { wasmtime: engine, runtime, last_compiled: Arc::default() })
+        let cache = Arc::new(Cache::for_engine(&engine));
+        Ok(Self {
+            wasmtime: engine,
+            runtime,
+            cache,
+            compiled: Arc::default(),
+            newest: Arc::default(),
+        })
     }
 
-    pub(crate) fn compile(&self, bytes: &[u8], digest: &str) -> Result<Component, String> {
-        if let Some((_, component)) =
-            self.last_compiled.lock().as_ref().filter(|(last, _)| last == digest)
-        {
-            return Ok(component.clone());
-        }
-        contract::check_bytes(bytes)?;
-        let component = Component::new(&self.wasmtime, bytes)
-            .map_err(|error| format!("it is not a valid component: {error:#}"))?;
-        contract::check_exports(&self.wasmtime, &component)?;
-        *self.last_compiled.lock() = Some((digest.to_owned(), component.clone()));
+    pub(crate) fn compile(&self, bytes: &[u8], digest: &str) -> Result<Arc<Component>, String> {
+        let slot = {
+            let mut all = self.compiled.lock();
+            all.retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().strong_count() > 0);
+            all.entry(digest.to_owned()).or_default().clone()
+        };
+        let mut slot = slot.lock();
+        let component =
+            slot.upgrade().map_or_else(|| self.load(bytes, digest).map(Arc::new), Ok)?;
+        (*slot, *self.newest.lock()) = (Arc::downgrade(&component), Some(component.clone()));
         Ok(component)
     }
-}
 
-/// wasmtime keys the cache by a digest of the component and of its own version and settings.
-/// Without a folder to write in, plugins are compiled on each start.
-fn cache() -> Option<Cache> {
-    let chosen = std::env::var_os("ALLUVIUM_CACHE_DIR").map(PathBuf::from);
-    let folder = chosen.or_else(|| Some(dirs::cache_dir()?.join("alluvium")))?.join("compiled");
-    let mut config = CacheConfig::new();
-    config.with_directory(std::path::absolute(&folder).ok()?);
-    let warn = |error: &wasmtime::Error| {
-        tracing::warn!(
-            "compiled plugins are not cached in {}: {error:#}. Set ALLUVIUM_CACHE_DIR",
-            folder.display()
-        );
-    };
-    Cache::new(config).inspect_err(warn).ok()
+    fn load(&self, bytes: &[u8], digest: &str) -> Result<Component, String> {
+        contract::check_bytes(bytes)?;
+        let cached = || Option::as_ref(&self.cache)?.get(&self.wasmtime, digest);
+        let compile = || {
+            let component = Component::new(&self.wasmtime, bytes)
+                .map_err(|error| format!("it is not a valid component: {error:#}"))?;
+            self.cache.iter().for_each(|cache| cache.put(digest, &component));
+            Ok::<_, String>(component)
+        };
+        let component = cached().map_or_else(compile, Ok)?;
+        contract::check_exports(&self.wasmtime, &component).map(|()| component)
+    }
 }

@@ -30,6 +30,8 @@ pub type Files = BTreeMap<String, Vec<u8>>;
 /// A compiled component that is known to fit the contract, with its files and limits.
 pub struct Program {
     linked: bindings::PluginPre<Guest>,
+    /// Lets the engine share it with other programs.
+    _component: Arc<Component>,
     runtime: tokio::runtime::Handle,
     quota: Arc<Quota>,
     files: Arc<Files>,
@@ -62,7 +64,7 @@ struct Guest {
 impl Program {
     pub fn link(
         engine: &Engine,
-        component: &Component,
+        component: &Arc<Component>,
         name: String,
         (files, bundle): (Files, Bundle),
         limits: Limits,
@@ -84,6 +86,7 @@ impl Program {
             .map_err(|error| format!("its exports do not fit the contract: {error:#}"))?;
         Ok(Self {
             linked,
+            _component: component.clone(),
             runtime: engine.runtime.clone(),
             quota: Quota::new(name),
             files: Arc::new(files),

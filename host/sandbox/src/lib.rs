@@ -3,6 +3,7 @@
 
 mod bindings;
 mod bundle;
+mod cache;
 mod contract;
 mod engine;
 mod error;

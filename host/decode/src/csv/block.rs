@@ -24,7 +24,7 @@ pub struct Block {
 
 impl Block {
     /// Writes the records from the pass's current one on, and returns how many.
-    #[inline(never)]
+    #[inline(always)]
     pub fn write(
         &mut self,
         direct: &Direct,

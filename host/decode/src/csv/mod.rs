@@ -17,6 +17,7 @@ use cells::{Cells, Findings};
 use direct::{Direct, Lane};
 
 use crate::findings::Listing;
+use crate::processor::at_best;
 use crate::rule::Rule;
 use crate::settings::{Csv, QuotedEmpty};
 use crate::shape::{self, Column, SourceSchema};
@@ -212,14 +213,20 @@ impl<'a> File<'a> {
             }
             let record = pass.record() as usize;
             if let Some(direct) = direct.as_ref().filter(|_| record >= written_to && row > 0) {
-                written_to =
-                    record + block.write(direct, self.records, (root, row), &lanes, &cells, pass);
+                written_to = record
+                    + at_best(
+                        #[inline(always)]
+                        || block.write(direct, self.records, (root, row), &lanes, &cells, pass),
+                    );
             }
             if record < written_to {
                 return Ok(());
             }
             let written = direct.as_mut().map_or(Err(0), |direct| {
-                direct.row(self.records.range(record), (root, row), &lanes, &cells, pass)
+                at_best(
+                    #[inline(always)]
+                    || direct.row(self.records.range(record), (root, row), &lanes, &cells, pass),
+                )
             });
             let Err(written) = written else { return Ok(()) };
             let all = match text {

@@ -8,6 +8,7 @@ use alluvium_values::Moment;
 use jiter::Jiter;
 
 use super::escapes::unescape;
+use crate::processor::at_best;
 use crate::scan::{Plain, find};
 use crate::tree::{Fields, Kind, Node, Pass, Values};
 
@@ -31,7 +32,23 @@ impl<'a> Direct<'a> {
         self.bytes.get(self.at..self.end)?.iter().all(|&byte| is_space(byte)).then_some(())
     }
 
+    #[inline(never)]
     fn object(
+        &mut self,
+        fields: &mut Fields,
+        path: &str,
+        row: usize,
+        depth: usize,
+        pass: &mut Pass,
+    ) -> Option<()> {
+        at_best(
+            #[inline(always)]
+            || self.members(fields, path, row, depth, pass),
+        )
+    }
+
+    #[inline(always)]
+    fn members(
         &mut self,
         fields: &mut Fields,
         path: &str,

@@ -165,6 +165,18 @@ impl Splitter {
         self.input.text.is_packed
     }
 
+    /// Whether the stream so far is the file's own bytes.
+    pub fn is_verbatim(&self) -> bool {
+        self.input.text.is_verbatim
+    }
+
+    /// The file's digest, if the stream has been all of the file and nothing else.
+    pub fn digest_of_file(&self) -> Option<String> {
+        let end = self.input.offset + self.input.unread().len() as u64;
+        (self.input.ended && self.is_verbatim())
+            .then(|| format!("{:032x}", self.input.digest_to(end)))
+    }
+
     /// The stream offset at which the last record ended.
     pub fn marked(&self) -> u64 {
         self.input.marked

@@ -29,6 +29,7 @@ impl Files {
             && self.queue.front().is_some_and(|next| self.may_open(next))
             && let Some(mut waiting) = self.queue.pop_front()
         {
+            self.open_ahead();
             match self.admit(&mut waiting) {
                 Ok(Some(open)) => return Some((open, waiting)),
                 Ok(None) => {}
@@ -49,7 +50,8 @@ impl Files {
     /// Opens the file and identifies it again, as the path may lead to another file since the scan.
     fn admit(&mut self, waiting: &mut Waiting) -> Result<Option<OpenFile>> {
         let (started, follows) = (Instant::now(), self.reading == Reading::Follow);
-        let mut content = Content::open(&waiting.file, &self.listing, &self.settings)?;
+        let open = || Content::open(&waiting.file, &self.listing, &self.settings);
+        let mut content = waiting.ahead.take().map_or_else(open, Ok)?;
         waiting.is_settled &= !follows || content.file.stamp == waiting.file.stamp;
         let file = content.file.clone();
         let earlier = match self.judge(&mut content, waiting.is_settled)? {

@@ -1,6 +1,6 @@
 //! An open file's content, and whether it starts with the part that a manifest entry records.
 
-use std::io::{self, BufReader, Read};
+use std::io::{self, Read, Seek};
 use std::sync::Arc;
 
 use alluvium_decode::{Format, Reached, Splitter, Text, binary_format, text_format, unpacked};
@@ -71,6 +71,10 @@ impl Content {
             content.records_before(u64::MAX).is_ok_and(|it| it.first.is_none())
         };
         self.file.stamp.size == 0 || self.typed.is_none() && is_blank(self)
+    }
+
+    pub fn is_text(&self) -> bool {
+        self.typed.is_none() && !self.is_sheet
     }
 
     pub fn is_packed(&self) -> bool {
@@ -203,8 +207,10 @@ impl Content {
         if let Some(records) = self.records.take().filter(|it| it.splitter.marked() <= end) {
             return Ok(records);
         }
-        let bytes = Digesting(Arc::new(Mutex::new((self.blob.clone(), Xxh3::new()))));
+        let bytes = Digesting(Arc::new(Mutex::new((self.blob.clone(), Some(Xxh3::new())))));
         let mut splitter = self.split(Box::new(bytes.clone()), self.file.stamp.size)?;
+        // The splitter hashes the same bytes.
+        bytes.0.lock().1.take_if(|_| splitter.is_verbatim());
         Ok(Records { first: splitter.digest_with_next()?, splitter, bytes })
     }
 
@@ -230,7 +236,8 @@ impl Records {
         let (end, digest) = self.splitter.mark();
         let mark = self.mark(end, &digest);
         // An error is ignored, because only the bytes after the last record remain unread.
-        let whole = is_finished.then(|| self.bytes.finish().ok()).flatten();
+        let whole = || self.splitter.digest_of_file().or_else(|| self.bytes.finish().ok());
+        let whole = is_finished.then(whole).flatten();
         Entry::new(file, whole.unwrap_or(digest), (!is_finished).then_some(end), mark)
     }
 
@@ -240,8 +247,12 @@ impl Records {
     }
 }
 
-fn digest_of(mut bytes: impl Read) -> io::Result<String> {
-    let (mut hasher, mut block) = (Xxh3::new(), vec![0; 1 << 16]);
+fn digest_of(bytes: impl Read) -> io::Result<String> {
+    digest_with(Xxh3::new(), bytes)
+}
+
+fn digest_with(mut hasher: Xxh3, mut bytes: impl Read) -> io::Result<String> {
+    let mut block = vec![0; 1 << 16];
     loop {
         match bytes.read(&mut block)? {
             0 => return Ok(format!("{:032x}", hasher.digest128())),
@@ -250,22 +261,27 @@ fn digest_of(mut bytes: impl Read) -> io::Result<String> {
     }
 }
 
-/// A reader that hashes a file as it is read. Its clones share the read position.
+/// A reader that hashes a file as it is read, while it has a hasher. Its clones share the read
+/// position.
 #[derive(Clone)]
-struct Digesting(Arc<Mutex<(Blob, Xxh3)>>);
+struct Digesting(Arc<Mutex<(Blob, Option<Xxh3>)>>);
 
 impl Digesting {
-    /// Reads the rest of the file, and returns the digest of all of it.
+    /// Reads what it has not hashed of the file, and returns the digest of all of it.
     fn finish(&self) -> io::Result<String> {
-        let capacity = self.0.lock().0.size().clamp(1, 1 << 18) as usize;
-        io::copy(&mut BufReader::with_capacity(capacity, self.clone()), &mut io::sink())?;
-        Ok(format!("{:032x}", self.0.lock().1.digest128()))
+        let (mut file, hasher) = self.0.lock().clone();
+        if hasher.is_none() {
+            file.rewind()?;
+        }
+        digest_with(hasher.unwrap_or_default(), file)
     }
 }
 
 impl Read for Digesting {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (file, hasher) = &mut *self.0.lock();
-        file.read(buffer).inspect(|&count| hasher.update(&buffer[..count]))
+        let count = file.read(buffer)?;
+        hasher.iter_mut().for_each(|hasher| hasher.update(&buffer[..count]));
+        Ok(count)
     }
 }

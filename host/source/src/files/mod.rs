@@ -1,6 +1,7 @@
 //! Files as a source: finds the new ones, and reads their records in order.
 
 mod admit;
+mod ahead;
 mod clues;
 mod content;
 mod entry;
@@ -26,7 +27,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use ahash::{AHashMap, AHashSet};
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
-use alluvium_model::work::Stop;
+use alluvium_model::work::{Stop, Workers};
 use alluvium_table::{MANIFESTS, Table};
 use arrow::datatypes::Field;
 use identity::Identity;
@@ -48,6 +49,7 @@ pub struct Files {
     settings: Arc<SourceSettings>,
     reading: Reading,
     stop: Stop,
+    workers: Workers,
     listing: Listing,
     manifest: Manifest,
     /// `is_copy` and `strays` are described at [`Identity`].
@@ -77,6 +79,13 @@ struct Waiting {
     /// Whether a run without `--follow` has already waited once for the file's last line.
     is_second_try: bool,
     snapshot: Option<Arc<snapshots::Snapshot>>,
+    ahead: ahead::Ahead,
+}
+
+impl Waiting {
+    fn new(file: Found, is_settled: bool) -> Self {
+        Self { file, is_settled, is_second_try: false, snapshot: None, ahead: Default::default() }
+    }
 }
 
 impl Files {
@@ -86,6 +95,7 @@ impl Files {
             settings: Arc::new(assignment.settings.clone()),
             reading,
             stop: assignment.stop.clone(),
+            workers: assignment.workers.clone(),
             listing: Listing::new(assignment)?,
             manifest: Manifest::default(),
             is_copy: false,
@@ -229,12 +239,7 @@ impl Files {
             Some(now) if now.stamp == found.stamp => return file.expect_growth(false),
             Some(now) if !waiting.is_second_try => {
                 self.bytes_queued += now.stamp.size;
-                self.queue.push_front(Waiting {
-                    file: now,
-                    is_settled: true,
-                    is_second_try: true,
-                    snapshot: None,
-                });
+                self.queue.push_front(Waiting { is_second_try: true, ..Waiting::new(now, true) });
             }
             _ => self.warn(
                 &found,

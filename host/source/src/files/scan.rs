@@ -234,12 +234,7 @@ impl Files {
             };
             if is_due {
                 self.bytes_queued += file.stamp.size;
-                self.queue.push_back(Waiting {
-                    file: file.clone(),
-                    is_settled,
-                    is_second_try: false,
-                    snapshot: None,
-                });
+                self.queue.push_back(Waiting::new(file.clone(), is_settled));
             }
         }
     }

@@ -117,12 +117,7 @@ impl Files {
             for file in &snapshot.files {
                 self.bytes_queued += file.stamp.size;
                 let (file, snapshot) = (file.clone(), Some(snapshot.clone()));
-                self.queue.push_back(Waiting {
-                    file,
-                    is_settled: true,
-                    is_second_try: false,
-                    snapshot,
-                });
+                self.queue.push_back(Waiting { snapshot, ..Waiting::new(file, true) });
             }
         }
         Ok(())

@@ -33,7 +33,7 @@ struct Fetcher {
 }
 
 pub struct Fetch {
-    pub queue: Queue,
+    pub queue: Arc<Queue>,
     /// The partitions that are being fetched.
     pub open: BTreeSet<Partition>,
     /// Dropped after the queue, so that the next to fetch these topics has their partitions to
@@ -74,7 +74,7 @@ impl Fetch {
             let assigned = offsets.and_then(|offsets| queue.client().incremental_assign(&offsets));
             assigned.map_err(|error| cannot_assign(error.to_string()))?;
         }
-        Ok(Self { queue, open: partitions.cloned().collect(), lease })
+        Ok(Self { queue: queue.into(), open: partitions.cloned().collect(), lease })
     }
 
     /// Stops fetching a partition. Records of it may still be in the queue.

@@ -27,6 +27,11 @@ pub struct Queue {
     client: Arc<Client>,
 }
 
+// SAFETY: librdkafka locks its queues, so any thread may use or destroy one.
+unsafe impl Send for Queue {}
+// SAFETY: as above.
+unsafe impl Sync for Queue {}
+
 /// A record, the end of a partition, or an error.
 pub struct Message<'a>(NonNull<c::rd_kafka_message_t>, PhantomData<&'a Queue>);
 
@@ -86,6 +91,12 @@ impl Message<'_> {
 
     pub fn error(&self) -> Option<RDKafkaErrorCode> {
         Some(self.fields().err).filter(|&error| error != NO_ERROR).map(Into::into)
+    }
+
+    /// Whether it is a record of the same partition.
+    pub fn is_record_beside(&self, other: &Self) -> bool {
+        let (own, other) = (self.fields(), other.fields());
+        (own.err, own.rkt, own.partition) == (NO_ERROR, other.rkt, other.partition)
     }
 
     pub fn topic(&self) -> &str {

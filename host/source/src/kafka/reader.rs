@@ -15,7 +15,7 @@ use super::Partition;
 use super::covered::Covered;
 use super::cursor::Cursor;
 use super::fetcher::{Fetch, is_connection_fault};
-use super::queue::Message;
+use super::queue::{Message, Queue};
 use crate::error::KafkaSourceError;
 use crate::interface::{Next, Room};
 use crate::overlap::Scope;
@@ -61,11 +61,18 @@ impl Reader {
             return Ok(Next::Restart);
         }
         let (mut chunk, mut skipped) = (Chunk::encoded(self.encoding.clone()), 0);
+        let queue = self.fetch.queue.clone();
+        let mut held = None;
         while !room.is_filled_by(&chunk) && !self.fetch.open.is_empty() {
             let wait = if chunk.is_empty() { POLL } else { Duration::ZERO };
-            let Some(message) = self.fetch.queue.poll(wait) else { break };
+            let Some(message) = held.take().or_else(|| queue.poll(wait)) else { break };
             let finished = match message.error() {
-                None => self.take(&message, cursors, &mut chunk, &mut skipped),
+                None => {
+                    let finished;
+                    (finished, held) =
+                        self.take_run(&queue, message, cursors, (&mut chunk, room), &mut skipped);
+                    finished
+                }
                 Some(RDKafkaErrorCode::PartitionEOF) => self.pass_markers(&message, cursors),
                 Some(error) if is_connection_fault(error) => break,
                 // The offset is out of range. Resuming works out what was lost, and what to do.
@@ -79,7 +86,6 @@ impl Reader {
                     return Err(KafkaSourceError::Fetch { problem }.into());
                 }
             };
-            drop(message);
             self.last_heard = Instant::now();
             finished.inspect(|partition| self.fetch.close(partition));
         }
@@ -102,43 +108,74 @@ impl Reader {
         open.get(&Partition { topic, number: message.partition() })
     }
 
-    /// Adds a wanted message to the chunk, and returns its partition if that is now finished.
+    /// Takes the message and those after it that are of its partition, which is thus looked up once.
+    /// Returns the partition if that is now finished, and the first message that was not taken.
+    fn take_run<'a>(
+        &self,
+        queue: &'a Queue,
+        mut message: Message<'a>,
+        cursors: &mut Cursors,
+        (chunk, room): (&mut Chunk, Room),
+        skipped: &mut u64,
+    ) -> (Option<Partition>, Option<Message<'a>>) {
+        let partition = self.open_partition_of(&message);
+        let Some((partition, cursor)) = partition.and_then(|it| Some((it, cursors.get_mut(it)?)))
+        else {
+            return (None, None);
+        };
+        let end = self.end_of(partition);
+        loop {
+            let offset = message.offset();
+            if offset >= cursor.next {
+                if offset < end {
+                    *skipped += u64::from(self.take(&message, partition, cursor, chunk));
+                }
+                cursor.next = end.min(offset + 1);
+                cursor.end = cursor.end.max(cursor.next);
+            }
+            if chunk.record_count() == 64 {
+                chunk.expect(room.records, room.bytes);
+            }
+            if cursor.next == end || room.is_filled_by(chunk) {
+                return ((cursor.next == end).then(|| partition.clone()), None);
+            }
+            match queue.poll(Duration::ZERO) {
+                Some(next) if next.is_record_beside(&message) => message = next,
+                other => return (None, other),
+            }
+        }
+    }
+
+    /// Adds the message to the chunk if it is wanted. Returns true if another reader has appended it.
     fn take(
         &self,
         message: &Message,
-        cursors: &mut Cursors,
+        partition: &Partition,
+        cursor: &mut Cursor,
         chunk: &mut Chunk,
-        skipped: &mut u64,
-    ) -> Option<Partition> {
-        let (partition, offset) = (self.open_partition_of(message)?, message.offset());
-        let cursor = cursors.get_mut(partition).filter(|cursor| offset >= cursor.next)?;
-        let end = self.end_of(partition);
-        let timestamp = message.timestamp();
+    ) -> bool {
+        let (offset, timestamp) = (message.offset(), message.timestamp());
         let micros = timestamp.map(|millis| millis.saturating_mul(1000));
-        let is_wanted = offset < end && self.scope.takes(micros);
-        if is_wanted && self.covered.has(partition, offset, micros) {
-            *skipped += 1;
-        } else if is_wanted {
-            if cursor.committed == Some(cursor.next) || cursor.waiting_since.is_none() {
-                cursor.waiting_since = timestamp;
-            }
-            let position = Position {
-                source: partition.topic.clone(),
-                place: Place::Offset { partition: partition.number, offset },
-            };
-            let key = message.key().map(<[u8]>::to_vec);
-            let attributes = Attributes {
-                key,
-                timestamp,
-                headers: message.headers(),
-                is_tombstone: message.payload().is_none(),
-                is_part: false,
-            };
-            chunk.push_message(position, message.payload().unwrap_or_default(), attributes);
+        let is_wanted = self.scope.takes(micros);
+        if !is_wanted || self.covered.has(partition, offset, micros) {
+            return is_wanted;
         }
-        cursor.next = end.min(offset + 1);
-        cursor.end = cursor.end.max(cursor.next);
-        (cursor.next == end).then(|| partition.clone())
+        if cursor.committed == Some(cursor.next) || cursor.waiting_since.is_none() {
+            cursor.waiting_since = timestamp;
+        }
+        let position = Position {
+            source: partition.topic.clone(),
+            place: Place::Offset { partition: partition.number, offset },
+        };
+        let attributes = Attributes {
+            key: message.key().map(<[u8]>::to_vec),
+            timestamp,
+            headers: message.headers(),
+            is_tombstone: message.payload().is_none(),
+            is_part: false,
+        };
+        chunk.push_message(position, message.payload().unwrap_or_default(), attributes);
+        false
     }
 
     /// At the end of a partition, advances its cursor past transaction markers and aborted records.

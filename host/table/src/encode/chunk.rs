@@ -12,6 +12,7 @@ use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
 
 use super::levels::Page;
+use super::zstandard::Content;
 use super::{Chunk, Compression, hybrid};
 use crate::stats::Stats;
 
@@ -147,9 +148,11 @@ fn compressed(
     let Some(largest) = largest.filter(|_| compression != Compression::Uncompressed) else {
         return Ok((compression, bodies));
     };
+    let content =
+        if is_text { compression.content_of_text(&bodies[largest])? } else { Content::Numbers };
     let mut tried = vec![None; bodies.len()];
     let mut saving_of = |nth: usize| -> std::io::Result<usize> {
-        let packed = tried[nth].insert(compression.compress(&bodies[nth], is_text)?);
+        let packed = tried[nth].insert(compression.compress(&bodies[nth], content)?);
         Ok(bodies[nth].len().saturating_sub(packed.len()))
     };
     let mut saving =
@@ -161,7 +164,7 @@ fn compressed(
         return Ok((Compression::Uncompressed, bodies));
     }
     let rest = |(tried, body): (Option<_>, Vec<u8>)| {
-        tried.map_or_else(|| compression.compress(&body, is_text), Ok)
+        tried.map_or_else(|| compression.compress(&body, content), Ok)
     };
     Ok((compression, tried.into_iter().zip(bodies).map(rest).collect::<Result<_, _>>()?))
 }

@@ -6,8 +6,11 @@ use std::io;
 use parquet::basic::ZstdLevel;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use zstd::bulk::Compressor;
-use zstd::zstd_safe::CParameter;
+
+use super::zstandard::{Content, Context};
+
+/// So much of a page shows whether its text repeats itself.
+const SAMPLE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -22,7 +25,7 @@ pub enum Compression {
 
 thread_local! {
     /// A context is costly to make.
-    static ZSTD: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
+    static ZSTD: RefCell<Option<Context>> = const { RefCell::new(None) };
 }
 
 impl Compression {
@@ -51,20 +54,47 @@ impl Compression {
         }
     }
 
-    pub(super) fn compress(self, page: &[u8], is_text: bool) -> io::Result<Vec<u8>> {
+    /// Text counts as random if the search for matches, which takes most of the time, saves under a
+    /// tenth.
+    pub(super) fn content_of_text(self, page: &[u8]) -> io::Result<Content> {
+        if self != Self::Zstd || page.len() < 8 * SAMPLE_BYTES {
+            return Ok(Content::Text);
+        }
+        let sample = &page[page.len() - SAMPLE_BYTES..];
+        let size = |content| self.compress(sample, content).map(|packed| packed.len());
+        let is_random = size(Content::Random)? * 9 < size(Content::Text)? * 10;
+        Ok(if is_random { Content::Random } else { Content::Text })
+    }
+
+    pub(super) fn compress(self, page: &[u8], content: Content) -> io::Result<Vec<u8>> {
         match self {
-            Self::Zstd => ZSTD.with_borrow_mut(|kept| {
-                let zstd = match kept {
-                    Some(zstd) => zstd,
-                    none => none.insert(Compressor::new(1)?),
-                };
-                // Short matches in ids cost more time than they save space. 0 is the default.
-                zstd.set_parameter(CParameter::MinMatch(if is_text { 7 } else { 0 }))?;
-                zstd.set_parameter(CParameter::HashLog(if is_text { 12 } else { 0 }))?;
-                zstd.compress(page)
+            Self::Zstd => ZSTD.with_borrow_mut(|kept| match kept {
+                Some(zstd) => zstd.compress(page, content),
+                none => none.insert(Context::new()?).compress(page, content),
             }),
             Self::Snappy => Ok(snap::raw::Encoder::new().compress_vec(page)?),
             Self::Uncompressed => Ok(page.to_vec()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_text_without_repetitions_is_spared_the_search_and_it_still_shrinks() {
+        let mut random = fastrand::Rng::with_seed(5);
+        let mut page = |text: fn(u128) -> String| {
+            (0..10_000).flat_map(|_| text(random.u128(..)).into_bytes()).collect::<Vec<u8>>()
+        };
+        let hashes = page(|it| format!(" \0\0\0{it:032x}"));
+        let addresses = page(|it| format!("user{}@example.org", it % 100_000));
+        for (page, expected) in [(hashes, Content::Random), (addresses, Content::Text)] {
+            assert!(Compression::Zstd.content_of_text(&page).unwrap() == expected);
+            let packed = Compression::Zstd.compress(&page, expected).unwrap();
+            assert!(packed.len() * 10 < page.len() * 6);
+            assert_eq!(zstd::decode_all(&packed[..]).unwrap(), page);
         }
     }
 }

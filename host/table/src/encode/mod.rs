@@ -14,6 +14,7 @@ mod numbers;
 #[cfg(test)]
 mod tests;
 mod text;
+mod zstandard;
 
 use std::io::Write;
 
