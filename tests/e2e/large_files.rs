@@ -176,7 +176,7 @@ fn a_large_record_beyond_the_first_batch_is_found_at_its_line() {
 
 #[test]
 fn many_small_files_keep_their_order_and_a_damaged_one_is_named() {
-    let project = Project::new(&["source: { files: in, settle: 0s, metadata: [source_file] }"]);
+    let project = Project::new(&["source: { files: in, settle: 0s, metadata: [_source_file] }"]);
     for number in 0..200 {
         let packed = zstd::encode_all(format!("{{\"id\": {number}}}\n").as_bytes(), 1).unwrap();
         let length = if number == 150 { 8 } else { packed.len() };

@@ -1,4 +1,4 @@
-//! Keeps the table's Glue entry in step with its schema, and records the result of each update.
+//! Keeps the table's Glue entries in step with it, and records the result of each update.
 
 use alluvium_model::error::Result;
 use alluvium_store::{glue, secrets};
@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::config::Dataset;
 use crate::error::RunError;
 use crate::host::Host;
+use crate::iceberg;
 
 const NOTE: &str = "glue.json";
 
@@ -16,6 +17,8 @@ const NOTE: &str = "glue.json";
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct Note {
     entry: Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    iceberg: Option<Value>,
     error: Option<String>,
 }
 
@@ -31,36 +34,48 @@ pub enum Standing {
     },
 }
 
-/// The entry that Glue should have. None if `table.glue` is unset or the table has no columns.
-fn wanted(dataset: &Dataset, table: &Table) -> Option<Value> {
-    let (settings, columns) = (dataset.table.glue.as_ref()?, table.columns());
-    (!columns.is_empty())
-        .then(|| glue::entry(settings, &dataset.table.path, &columns, table.partition_by()))
+/// The entries that Glue should have. None if `table.glue` is unset or the table has no columns.
+fn wanted(dataset: &Dataset, table: &Table) -> Result<Option<Note>> {
+    let columns = table.columns();
+    let Some(settings) = dataset.table.glue.as_ref().filter(|_| !columns.is_empty()) else {
+        return Ok(None);
+    };
+    let entry = glue::entry(settings, &dataset.table.path, &columns, table.partition_by());
+    let iceberg = table.mirrored()?;
+    let iceberg = iceberg
+        .map(|it| glue::iceberg_entry(settings, &it.location, &it.metadata_location, &columns));
+    Ok(Some(Note { entry, iceberg, error: None }))
 }
 
 pub fn standing(dataset: &Dataset, table: &Table) -> Result<Option<Standing>> {
-    let Some(wanted) = wanted(dataset, table) else { return Ok(None) };
+    let Some(wanted) = wanted(dataset, table)? else { return Ok(None) };
     Ok(Some(match table.read_document(NOTE)?.unwrap_or_default() {
         Note { error: Some(error), .. } => Standing::Failing { error },
-        Note { entry, .. } if entry == wanted => Standing::Current,
+        sent if sent == wanted => Standing::Current,
         _ => Standing::Behind,
     }))
 }
 
 pub fn sync(host: &Host, dataset: &Dataset, table: &Table) -> Result<()> {
-    let Some(entry) = wanted(dataset, table) else { return Ok(()) };
-    if let Some(Standing::Current) = standing(dataset, table)? {
+    let Some(wanted) = wanted(dataset, table)? else { return Ok(()) };
+    let sent: Note = table.read_document(NOTE)?.unwrap_or_default();
+    if sent == wanted {
         return Ok(());
     }
-    let error =
-        glue::register(&host.stores, &entry).err().map(|error| secrets::hidden(&error.to_string()));
-    table.write_note(NOTE, &Note { entry, error: error.clone() })?;
+    let delta = Some(&wanted.entry).filter(|entry| sent.error.is_some() || **entry != sent.entry);
+    let mut due = delta.into_iter().chain(&wanted.iceberg);
+    let error = due.try_for_each(|entry| glue::register(&host.stores, entry)).err();
+    let error = error.map(|error| secrets::hidden(&error.to_string()));
+    table.write_note(NOTE, &Note { error: error.clone(), ..wanted })?;
     error.map_or(Ok(()), |error| Err(RunError::Glue { error }.into()))
 }
 
-/// For use after a committed schema change, which must not fail just because Glue does.
+/// For use after a command's commit, which must not fail just because Iceberg or Glue does.
 pub fn sync_or_warn(host: &Host, dataset: &Dataset, table: &Table) {
-    if let Err(error) = sync(host, dataset, table) {
-        tracing::warn!("glue failed, and the next run tries again: {error}");
+    let mirrored = iceberg::sync(&mut Default::default(), table);
+    for (task, result) in [("iceberg", mirrored), ("glue", sync(host, dataset, table))] {
+        if let Err(error) = result {
+            tracing::warn!("{task} failed, and the next run tries again: {error}");
+        }
     }
 }

@@ -7,6 +7,7 @@ mod commands;
 pub mod config;
 mod error;
 mod host;
+pub mod iceberg;
 mod look_ahead;
 mod run;
 mod stages;

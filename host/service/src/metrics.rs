@@ -56,6 +56,7 @@ pub struct Metrics {
     lag_files: Family<Labels, Gauge>,
     files_unread: Family<Labels, Gauge>,
     lag_versions: Family<Labels, Gauge>,
+    iceberg_lag: Family<Labels, Gauge>,
     lag_seconds: Family<Labels, Gauge<f64, AtomicU64>>,
     upkeep_failing: Family<Labels, Gauge>,
     states: Mutex<BTreeMap<String, State>>,
@@ -161,6 +162,11 @@ impl Default for Metrics {
                 "lag_versions",
                 "Versions of the source table that wait to be read",
             ),
+            iceberg_lag: added(
+                &mut registry,
+                "iceberg_lag_versions",
+                "Versions of the table that its Iceberg metadata lacks",
+            ),
             up: added(&mut registry, "up", "0 if the dataset is blocked or has failed"),
             lag_offsets: added(
                 &mut registry,
@@ -181,7 +187,7 @@ impl Default for Metrics {
             upkeep_failing: added(
                 &mut registry,
                 "upkeep_failing",
-                "1 if the last try of glue, compact, vacuum or clean failed",
+                "1 if the last try of iceberg, glue, compact, vacuum or clean failed",
             ),
             states: Mutex::default(),
             failing_tasks: Mutex::default(),
@@ -246,6 +252,9 @@ impl Metrics {
                 self.lag_offsets.get_or_create(&labels).set(lag_offsets.cast_signed());
                 lag_seconds
                     .inspect(|&seconds| _ = self.lag_seconds.get_or_create(&labels).set(seconds));
+            }
+            Event::IcebergLag(lag) => {
+                _ = self.iceberg_lag.get_or_create(&labels).set(lag.cast_signed())
             }
             Event::Broke => _ = self.breaks.get_or_create(&labels).inc(),
             Event::PluginRefused => _ = self.plugins_refused.get_or_create(&labels).inc(),
@@ -322,9 +331,14 @@ impl Metrics {
     /// Removes a dataset's gauges, so that none keeps an alert firing forever. Its counters stay.
     pub fn forget(&self, dataset: &str) {
         let labels = labels(dataset);
-        for family in
-            [&self.up, &self.lag_offsets, &self.lag_files, &self.files_unread, &self.lag_versions]
-        {
+        for family in [
+            &self.up,
+            &self.lag_offsets,
+            &self.lag_files,
+            &self.files_unread,
+            &self.lag_versions,
+            &self.iceberg_lag,
+        ] {
             family.remove(&labels);
         }
         self.lag_seconds.remove(&labels);

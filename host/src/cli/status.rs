@@ -47,7 +47,14 @@ impl Status {
                     output::line(format!("{}: {}", status.dataset, output::printable(problem)))?;
                 }
             }
-            for DatasetStatus { dataset, glue, .. } in &found {
+            for DatasetStatus { dataset, glue, iceberg, .. } in &found {
+                if let Some(behind) = iceberg.as_ref().filter(|it| it.lag_versions > 0) {
+                    let lag = counted(behind.lag_versions, "version");
+                    let why = behind.reason.as_ref().map_or(", until the next run".into(), |why| {
+                        format!(", and has stopped: {}", output::printable(why))
+                    });
+                    output::line(format!("{dataset}: its Iceberg metadata is {lag} behind{why}"))?;
+                }
                 match glue {
                     Some(Standing::Failing { error }) => output::line(format!(
                         "{dataset}: its Glue entry cannot be updated: {}",
@@ -95,9 +102,11 @@ impl Status {
     }
 }
 
+fn counted(count: u64, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
 fn row(status: &DatasetStatus) -> Vec<String> {
-    let counted =
-        |count: u64, thing: &str| format!("{count} {thing}{}", if count == 1 { "" } else { "s" });
     let (position, lag) = match &status.backlog {
         Some(Backlog::Files { files_read, files_waiting, bytes_waiting, .. }) => {
             let lag =

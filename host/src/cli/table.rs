@@ -108,6 +108,7 @@ impl Table {
                 let compaction =
                     Compaction { zorder, cluster_by, target_bytes, is_scheduled: false };
                 let done = table.optimize(&compaction, &host.stop)?;
+                catalog::sync_or_warn(host, &dataset, &table);
                 report(context, name, &table, &done, &done)
             }
             Self::Vacuum { retain, dry_run, force, .. } => {
@@ -121,7 +122,9 @@ impl Table {
                 }
                 let done =
                     table.vacuum(retain, if *dry_run { Sweep::DryRun } else { Sweep::Full })?;
-                if *dry_run && !context.options.json {
+                if !dry_run {
+                    catalog::sync_or_warn(host, &dataset, &table);
+                } else if !context.options.json {
                     done.files.iter().try_for_each(|file| output::line(output::printable(file)))?;
                 }
                 report(context, name, &table, &done, &done)

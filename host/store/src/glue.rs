@@ -1,4 +1,4 @@
-//! A table's entry in the AWS Glue catalog, in the form that Athena reads as Delta.
+//! A table's entries in the AWS Glue catalog, in the forms that Athena reads as Delta and as Iceberg.
 
 use std::path::Path;
 use std::time::Duration;
@@ -21,6 +21,8 @@ use crate::stores::Stores;
 /// The fields that people or other tools set on an entry, which an update would otherwise drop.
 const KEPT: [&str; 3] = ["Description", "Owner", "Retention"];
 
+const METADATA: &str = "metadata_location";
+
 struct Client {
     http: HttpClient,
     credentials: AwsCredentialProvider,
@@ -35,7 +37,6 @@ pub fn entry(
     columns: &Fields,
     partition_by: &[String],
 ) -> Value {
-    let column = |field: &FieldRef| json!({"Name": field.name().to_lowercase(), "Type": hive_type(field.data_type())});
     let stored: Vec<_> = columns
         .iter()
         .filter(|field| !lists_path(partition_by, field.name()))
@@ -68,6 +69,31 @@ pub fn entry(
     request
 }
 
+/// The same for the entry that points at the table's Iceberg metadata.
+pub fn iceberg_entry(
+    settings: &GlueSettings,
+    location: &str,
+    metadata: &str,
+    columns: &Fields,
+) -> Value {
+    let name = settings.iceberg_table.clone().unwrap_or(format!("{}_iceberg", settings.table));
+    let mut request = json!({
+        "DatabaseName": settings.database.to_lowercase(),
+        "TableInput": {
+            "Name": name.to_lowercase(),
+            "TableType": "EXTERNAL_TABLE",
+            "Parameters": {"table_type": "ICEBERG", METADATA: metadata},
+            "StorageDescriptor": {"Location": location, "Columns": Vec::from_iter(columns.iter().map(column))},
+        },
+    });
+    settings.catalog_id.iter().for_each(|id| request["CatalogId"] = id.as_str().into());
+    request
+}
+
+fn column(field: &FieldRef) -> Value {
+    json!({"Name": field.name().to_lowercase(), "Type": hive_type(field.data_type())})
+}
+
 fn hive_type(data_type: &DataType) -> String {
     if let Some((key, value)) = map_parts(data_type) {
         return format!("map<{},{}>", hive_type(key.data_type()), hive_type(value.data_type()));
@@ -95,6 +121,7 @@ pub fn register(stores: &Stores, entry: &Value) -> Result<(), Cause> {
     lookup["Name"] = entry["TableInput"]["Name"].clone();
     lookup.as_object_mut().map(|fields| fields.remove("TableInput"));
     let action = match stores.runtime.block_on(client.call("GetTable", &lookup))? {
+        Some(found) if is_ahead(stores, &found["Table"], &entry["TableInput"])? => return Ok(()),
         Some(found) => keep_from(&found["Table"], &mut request).map(|()| "UpdateTable")?,
         None => "CreateTable",
     };
@@ -104,6 +131,22 @@ pub fn register(stores: &Stores, entry: &Value) -> Result<(), Cause> {
         .block_on(client.call(action, &request))?
         .map(drop)
         .ok_or_else(|| missing().into())
+}
+
+/// Whether another host has already pointed the entry at later Iceberg metadata.
+fn is_ahead(stores: &Stores, found: &Value, own: &Value) -> Result<bool, Cause> {
+    fn parts(entry: &Value) -> Option<(&str, &str, u64)> {
+        let path = entry["Parameters"][METADATA].as_str()?;
+        let (folder, name) = path.rsplit_once("/v")?;
+        Some((path, folder, name.split_once('.')?.0.parse().ok()?))
+    }
+    match parts(found).zip(parts(own)) {
+        // After a fresh start, the numbers begin again.
+        Some(((path, folder, number), own)) if folder == own.1 && number > own.2 => {
+            Ok(stores.head(Path::new(path))?.is_some())
+        }
+        _ => Ok(false),
+    }
 }
 
 fn keep_from(found: &Value, request: &mut Value) -> Result<(), String> {
@@ -142,6 +185,10 @@ fn keep_from(found: &Value, request: &mut Value) -> Result<(), String> {
             let same = columns.filter(|column| column["Name"] == known["Name"]);
             same.for_each(|column| column["Comment"] = known["Comment"].clone());
         }
+    }
+    // Glue limits the number of archived versions, and this entry changes with every snapshot.
+    if input["Parameters"].get(METADATA).is_some() {
+        request["SkipArchive"] = true.into();
     }
     // With the version id, Glue refuses the update if someone else has changed the entry since.
     if found["VersionId"].is_string() {
@@ -207,7 +254,16 @@ pub struct GlueSettings {
     pub database: String,
     /// The table's name in that database.
     pub table: String,
+    /// With `table.iceberg`, the name of the second entry. The default is `table` plus `_iceberg`.
+    pub iceberg_table: Option<String>,
     /// The AWS account that owns the catalog, if it is not the credentials' own.
     #[schemars(with = "Option<editor::Scalar>")]
     pub catalog_id: Option<String>,
+}
+
+impl GlueSettings {
+    /// The names in which a placeholder may stand.
+    pub fn names_mut(&mut self) -> impl Iterator<Item = &mut String> {
+        std::iter::once(&mut self.table).chain(&mut self.iceberg_table)
+    }
 }

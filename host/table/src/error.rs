@@ -209,6 +209,11 @@ pub enum Refusal {
     StateCorrupt { name: String, cause: String },
     #[error("its property {key} is \"{text}\". Write it as \"interval 30 days\"")]
     BadInterval { key: String, text: String },
+    #[error(
+        "it has Iceberg metadata, which cannot show {what}. Do without that, or set \
+         `table.iceberg: false`"
+    )]
+    BeyondIceberg { what: String },
     #[error("it was rewound meanwhile, so nothing was restored. Try again")]
     RewoundMeanwhile,
     #[error(
@@ -238,6 +243,37 @@ pub struct Refused {
 }
 
 impl Classified for Refused {
+    fn class(&self) -> Class {
+        Class::Failed
+    }
+}
+
+/// Why the Iceberg metadata stays at an earlier version.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unmirrorable {
+    #[error(
+        "{file} has a deletion vector, which Iceberg's format 2 cannot show. `alluvium table \
+         optimize` purges it"
+    )]
+    DeletionVector { file: String },
+    #[error("`{column}` is of the type {of}, which Iceberg's format 2 lacks")]
+    Type { column: String, of: String },
+    #[error(
+        "{file} {problem}, so Iceberg's readers would misread it. `alluvium table optimize \
+         --zorder COLUMN` writes the files anew"
+    )]
+    File { file: String, problem: String },
+    #[error("two of the table's fields have one id. `alluvium reload` numbers them anew")]
+    SharedId,
+    #[error(
+        "_iceberg/metadata/{file} is missing or damaged. Delete `_iceberg` to have it made anew"
+    )]
+    Damaged { file: String },
+    #[error("_iceberg has format {format}, which this release does not know. Upgrade Alluvium")]
+    TooNew { format: u32 },
+}
+
+impl Classified for Unmirrorable {
     fn class(&self) -> Class {
         Class::Failed
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use alluvium_model::error::Result;
 use alluvium_model::rows::with_column;
 use alluvium_model::schema::{conform, is_variant};
-use alluvium_values::{Conversion, find_field, list_of, map_of, map_parts, relaxed};
+use alluvium_values::{Conversion, find_field, map_parts, relaxed};
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StructArray};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
@@ -13,7 +13,7 @@ use arrow::error::ArrowError;
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 
 use crate::files::repeated;
-use crate::mapping::{id_of, physical_name};
+use crate::mapping::{field_id, physical_name};
 use crate::partition::{Values, is_listed};
 
 /// What a table asks of its files, whatever its columns are.
@@ -100,22 +100,33 @@ impl FileSchema {
 
 /// A struct's NOT NULL field is stored as required, or PyArrow refuses it under a null struct.
 fn stored(field: &Field, keeps_required: bool) -> Field {
-    fn within(data_type: &DataType, keeps_required: bool) -> DataType {
-        let inner = |field: &Field| within(field.data_type(), keeps_required);
-        match (data_type, map_parts(data_type)) {
-            _ if is_variant(data_type) => data_type.clone(),
-            (DataType::Struct(fields), _) => {
-                DataType::Struct(fields.iter().map(|it| stored(it, keeps_required)).collect())
-            }
-            (DataType::List(element), _) => list_of(inner(element), true),
-            (_, Some((key, value))) => map_of(inner(key), inner(value), true),
-            _ => relaxed(data_type),
-        }
-    }
-    let id = id_of(field).map(|id| (PARQUET_FIELD_ID_META_KEY.to_owned(), id.to_string()));
     let is_optional = field.is_nullable() || !keeps_required;
-    Field::new(physical_name(field), within(field.data_type(), keeps_required), is_optional)
-        .with_metadata(id.into_iter().collect())
+    let of = stored_type(field.data_type(), keeps_required);
+    with_id_of(field, Field::new(physical_name(field), of, is_optional))
+}
+
+fn stored_type(of: &DataType, keeps_required: bool) -> DataType {
+    let inner = |field: &Field, name: &str, is_optional| {
+        let of = stored_type(field.data_type(), keeps_required);
+        with_id_of(field, Field::new(name, of, is_optional))
+    };
+    match (of, map_parts(of)) {
+        _ if is_variant(of) => of.clone(),
+        (DataType::Struct(fields), _) => {
+            DataType::Struct(fields.iter().map(|it| stored(it, keeps_required)).collect())
+        }
+        (DataType::List(element), _) => DataType::List(inner(element, "element", true).into()),
+        (_, Some((key, value))) => {
+            let parts = vec![inner(key, "key", false), inner(value, "value", true)];
+            DataType::Map(Field::new_struct("key_value", parts, false).into(), false)
+        }
+        _ => relaxed(of),
+    }
+}
+
+fn with_id_of(field: &Field, stored: Field) -> Field {
+    let id = field_id(field).map(|id| (PARQUET_FIELD_ID_META_KEY.to_owned(), id.to_string()));
+    stored.with_metadata(id.into_iter().collect())
 }
 
 /// Gives the values a type that differs only in its fields' names and nullability. `above` has the

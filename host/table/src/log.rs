@@ -28,14 +28,14 @@ impl Table {
                     head.advance(&entry).map_err(|error| storage.error(error))?;
                 }
             }
-            _ => self.head = Head::load(storage)?,
+            _ => self.reload()?,
         }
         Ok(())
     }
 
     /// Like [`Table::refresh`], but trusts nothing that was read before.
     pub fn reload(&mut self) -> Result<()> {
-        self.head = Head::load(&self.storage)?;
+        (self.head, self.known_ids) = (Head::load(&self.storage)?, Default::default());
         Ok(())
     }
 

@@ -15,6 +15,8 @@ pub(crate) const MODE: &str = "delta.columnMapping.mode";
 pub(crate) const HIGHEST_ID: &str = "delta.columnMapping.maxColumnId";
 const PHYSICAL_NAME: &str = "delta.columnMapping.physicalName";
 const ID: &str = "delta.columnMapping.id";
+/// The id that Iceberg has for a field. It is never stored in the log.
+pub(crate) const FIELD_ID: &str = "alluvium.fieldId";
 /// The start of the names of our own columns in files that are not the table's data.
 pub(crate) const OWN_PREFIX: &str = "__alluvium_";
 
@@ -93,8 +95,8 @@ impl Mapper {
             if !is_mapped(field) && !field.name().starts_with(OWN_PREFIX) {
                 let inherited = old.and_then(|old| Some((physical_name(old), id_of(old)?)));
                 let (physical, id) = inherited.unwrap_or_else(|| {
-                    self.highest_id += 1;
-                    (name(field), self.highest_id)
+                    self.highest_id += i64::from(field_id(field).is_none());
+                    (name(field), field_id(field).unwrap_or(self.highest_id))
                 });
                 new = annotated(annotated(new, PHYSICAL_NAME, physical), ID, id);
             }
@@ -145,6 +147,11 @@ pub(crate) fn physical_name(field: &Field) -> String {
 
 pub(crate) fn id_of(field: &Field) -> Option<i64> {
     annotation(field, ID)?.as_i64()
+}
+
+/// The id that the field has in Parquet files.
+pub(crate) fn field_id(field: &Field) -> Option<i64> {
+    annotation(field, FIELD_ID).map_or_else(|| id_of(field), |id| id.as_i64())
 }
 
 pub(crate) fn highest_id(fields: &Fields) -> i64 {

@@ -1,7 +1,7 @@
 //! The `metaData` action after a commit, and what is refused or told about its columns.
 
 use alluvium_model::error::Result;
-use alluvium_model::schema::{field_at, holds_timestamp_ntz, paths_of};
+use alluvium_model::schema::{field_at, holds_timestamp_ntz, holds_variant, paths_of};
 use alluvium_values::{find_field, same_name};
 use arrow::datatypes::{FieldRef, Fields};
 use deltalake::kernel::Metadata;
@@ -12,8 +12,7 @@ use crate::error::Refusal;
 use crate::file_format::CHANGE_TYPE;
 use crate::ids::{MARK, is_of_a_source};
 use crate::mapping::{self, HIGHEST_ID, Mapper, Mapping};
-use crate::properties::CHANGE_DATA_FEED;
-use crate::properties::Properties;
+use crate::properties::{CHANGE_DATA_FEED, ENABLE_VECTORS, Properties};
 use crate::schema_string::{placeholder, schema_of};
 use crate::table::Table;
 
@@ -35,7 +34,7 @@ impl Table {
         let columns = (self.mapping(coming) != Mapping::None).then(|| self.columns())?;
         // With column mapping, DuckDB reads partition columns rightly only if they come first.
         let leading = if columns.is_empty() { partition_by } else { &[] };
-        Some(Mapper::new(&columns, self.highest_column_id(coming)).led_by(leading))
+        Some(self.mapper_of(&columns, self.highest_column_id(coming)).led_by(leading))
     }
 
     pub(crate) fn highest_column_id(&self, coming: &Properties) -> i64 {
@@ -49,6 +48,7 @@ impl Table {
     /// Refuses columns and properties with which the table or its feed could not be read.
     pub fn check_definition(&self, columns: &Fields, properties: &Properties) -> Result<()> {
         self.check_mapping(properties)?;
+        self.check_iceberg(columns, properties)?;
         let reserved = FEED_COLUMNS.iter().find_map(|name| find_field(columns, name));
         match reserved.filter(|_| self.is_on(CHANGE_DATA_FEED, properties)) {
             Some((_, field)) => {
@@ -56,6 +56,23 @@ impl Table {
             }
             None => Ok(()),
         }
+    }
+
+    /// What another engine has brought in is no reason to refuse a commit.
+    fn check_iceberg(&self, columns: &Fields, properties: &Properties) -> Result<()> {
+        let has_variant = |field: &&FieldRef| holds_variant(field.data_type());
+        let is_known = || {
+            self.is_iceberg(&Properties::new()) && self.columns().iter().any(|it| has_variant(&it))
+        };
+        let what = match columns.iter().find(has_variant) {
+            _ if !self.is_iceberg(properties) => return Ok(()),
+            Some(field) if !is_known() => format!("the variant in `{}`", field.name()),
+            _ if properties.get(ENABLE_VECTORS).is_some_and(|is| is == "true") => {
+                "deletion vectors".into()
+            }
+            _ => return Ok(()),
+        };
+        Err(self.refusal(Refusal::BeyondIceberg { what }))
     }
 
     fn check_mapping(&self, properties: &Properties) -> Result<()> {

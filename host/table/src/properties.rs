@@ -5,6 +5,8 @@ use crate::{Compression, mapping};
 pub(crate) type Properties = std::collections::BTreeMap<String, String>;
 
 pub(crate) const ENABLE_VECTORS: &str = "delta.enableDeletionVectors";
+/// Has every writer give its files what Iceberg needs, and keep the Iceberg metadata.
+pub(crate) const ICEBERG: &str = "alluvium.iceberg";
 pub(crate) const CHANGE_DATA_FEED: &str = "delta.enableChangeDataFeed";
 
 /// The `delta.` properties that the config may set, each with a test of its value and an example.

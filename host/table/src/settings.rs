@@ -14,6 +14,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Compression;
+use crate::properties::{ENABLE_VECTORS, ICEBERG};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -76,6 +77,9 @@ pub struct TableSettings {
     /// How new data files are compressed. The default is the codec that the table has, or else
     /// `zstd`.
     pub compression: Option<Compression>,
+    /// Whether Iceberg metadata is kept over the table's files. `false` deletes it. The default is
+    /// what the table has, or else `false`.
+    pub iceberg: Option<bool>,
     /// Delta table properties, which the next run sets.
     #[schemars(with = "BTreeMap<String, editor::Scalar>")]
     pub properties: BTreeMap<String, String>,
@@ -171,6 +175,7 @@ impl Default for TableSettings {
             cluster_by: Vec::new(),
             key_cache: 512 << 20,
             compression: None,
+            iceberg: None,
             properties: BTreeMap::new(),
             compact: None,
             vacuum: None,
@@ -242,6 +247,18 @@ impl TableSettings {
                 Err(format!("`table.compression` and the table property `{key}` differ. Keep one"))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// Makes `iceberg` a table property, so that maintenance keeps the metadata too.
+    pub fn set_iceberg(&mut self) -> Result<(), String> {
+        let Some(is_on) = self.iceberg else { return Ok(()) };
+        self.properties.insert(ICEBERG.into(), is_on.to_string());
+        match is_on && self.properties.get(ENABLE_VECTORS).is_some_and(|is| is == "true") {
+            true => Err(format!(
+                "`table.iceberg` cannot show deletion vectors. Leave out it or `{ENABLE_VECTORS}`"
+            )),
+            false => Ok(()),
         }
     }
 

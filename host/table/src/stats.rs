@@ -239,7 +239,7 @@ pub fn head(bytes: &[u8]) -> u128 {
 }
 
 /// Truncates a bound to [`STRING_CHARS`]. Returns `None` if no upper bound is short enough.
-fn cut(text: &str, is_upper: bool) -> Option<String> {
+pub fn cut(text: &str, is_upper: bool) -> Option<String> {
     match text.char_indices().nth(STRING_CHARS) {
         Some((_, char::MAX)) if is_upper => None,
         Some((cut, _)) if is_upper => Some(format!("{}{}", &text[..cut], char::MAX)),

@@ -1,6 +1,8 @@
 //! A table as it was last read, and what its metadata says.
 
+use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use alluvium_model::error::{Cause, Error, Result};
 use alluvium_model::work::Workers;
@@ -10,8 +12,11 @@ use parking_lot::Mutex;
 
 use crate::head::Head;
 use crate::key_cache::KeyCache;
-use crate::properties::Properties;
+use crate::properties::{ICEBERG, Properties};
 use crate::storage::Storage;
+
+/// Field ids, by the physical names that lead to the field.
+pub(crate) type IdsByPath = BTreeMap<Vec<String>, i32>;
 
 /// A table as it was at the last [`Table::refresh`] or commit. It may not exist yet.
 pub struct Table {
@@ -22,6 +27,7 @@ pub struct Table {
     /// The number of `txn` ids in the log when `positions.json` was last found to be current.
     pub(crate) noted_ids: Option<usize>,
     pub(crate) key_cache: Mutex<KeyCache>,
+    pub(crate) known_ids: Arc<Mutex<IdsByPath>>,
 }
 
 impl Table {
@@ -42,8 +48,8 @@ impl Table {
     }
 
     pub(crate) fn with_head(storage: Storage, workers: &Workers, head: Option<Head>) -> Self {
-        let (workers, key_cache) = (workers.clone(), Mutex::default());
-        Self { storage, workers, head, conflicts: 0, noted_ids: None, key_cache }
+        let (workers, (key_cache, known_ids)) = (workers.clone(), Default::default());
+        Self { storage, workers, head, conflicts: 0, noted_ids: None, key_cache, known_ids }
     }
 
     /// Lets merges keep the keys of the files that they search, in up to this much memory.
@@ -100,6 +106,10 @@ impl Table {
     /// Returns a table property as it will be once the `coming` properties are set.
     pub(crate) fn property<'a>(&'a self, key: &str, coming: &'a Properties) -> Option<&'a String> {
         coming.get(key).or_else(|| self.head.as_ref()?.metadata.configuration().get(key))
+    }
+
+    pub(crate) fn is_iceberg(&self, coming: &Properties) -> bool {
+        self.is_on(ICEBERG, coming)
     }
 
     pub(crate) fn is_on(&self, key: &str, coming: &Properties) -> bool {

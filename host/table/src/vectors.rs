@@ -57,6 +57,7 @@ impl Table {
     /// Whether rows may be marked as deleted, once the `coming` properties are set.
     pub(crate) fn marks_rows(&self, coming: &crate::properties::Properties) -> bool {
         self.is_on(ENABLE_VECTORS, coming)
+            && !self.is_iceberg(coming)
             && (self.has_feature(DELETION_VECTORS) || coming.contains_key(ENABLE_VECTORS))
     }
 

@@ -15,6 +15,7 @@ use parquet::file::writer::SerializedFileWriter;
 use crate::data_file::DataFile;
 use crate::encode::{Compression, RowGroup, parquet_file};
 use crate::error::TableError;
+use crate::field_ids::FieldIds;
 use crate::file_schema::{FileRules, FileSchema};
 use crate::files::{StoredFile, repeated};
 use crate::mapping::{Mapper, physical_name};
@@ -49,6 +50,9 @@ pub struct Writer {
     compression: Compression,
     rules: FileRules,
     mapper: Option<Mapper>,
+    field_ids: Option<FieldIds>,
+    /// Whether `schema` still lacks them. They are fixed only once a file is to be written.
+    lacks_ids: bool,
     columns: Fields,
     schema: Arc<FileSchema>,
     /// How the files that are being rewritten spell their partitions.
@@ -105,6 +109,8 @@ impl Table {
                 .unwrap_or_default(),
             landings: VecDeque::new(),
             mapper: self.mapper(properties, partition_by),
+            field_ids: self.is_iceberg(properties).then(|| self.field_ids().ok()).flatten(),
+            lacks_ids: true,
             columns: Fields::empty(),
             schema: FileSchema::new(&Fields::empty(), &rules).into(),
             rules,
@@ -130,6 +136,7 @@ impl Table {
 
     pub(crate) fn stores_partition_columns(&self, coming: &BTreeMap<String, String>) -> bool {
         self.has_feature("materializePartitionColumns")
+            || self.is_iceberg(coming)
             || self.is_on(STORES_PARTITION_COLUMNS, coming)
     }
 
@@ -148,7 +155,7 @@ impl Table {
 impl Writer {
     /// Writes into `folder`, for files that are not the table's data. It must end with a slash.
     pub(crate) fn under(self, folder: &'static str) -> Self {
-        Self { folder, ..self }
+        Self { folder, field_ids: None, ..self }
     }
 
     /// A file ends with the row group that takes it past this size.
@@ -191,7 +198,17 @@ impl Writer {
     /// Switches to the table's new columns after an additive schema change.
     pub fn grow_to(&mut self, columns: &Fields) {
         self.columns = self.mapper.as_mut().map_or_else(|| columns.clone(), |it| it.map(columns));
-        self.schema = FileSchema::new(&self.columns, &self.rules).into();
+        (self.schema, self.lacks_ids) = (FileSchema::new(&self.columns, &self.rules).into(), true);
+    }
+
+    /// Iceberg must not fail a commit, and can find the columns of a file without ids by name.
+    fn add_field_ids(&mut self) {
+        let is_due = std::mem::take(&mut self.lacks_ids);
+        match self.field_ids.as_ref().filter(|_| is_due).map(|ids| ids.assign(&self.columns)) {
+            Some(Ok(columns)) => self.schema = FileSchema::new(&columns, &self.rules).into(),
+            Some(Err(error)) => tracing::warn!("a data file gets no field ids: {error}"),
+            None => {}
+        }
     }
 
     pub fn write(&mut self, partition: Partition) -> Result<()> {
@@ -298,6 +315,7 @@ impl Writer {
         }
         let Some((values, waiting)) = self.waiting.swap_remove_index(index) else { return Ok(()) };
         self.waiting_bytes -= waiting.bytes;
+        self.add_field_ids();
         let (schema, partition) = (self.schema.clone(), values.clone());
         let compression = self.compression;
         let encode = move || {

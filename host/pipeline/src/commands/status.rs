@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::{self, Standing};
 use crate::config::Dataset;
 use crate::host::Host;
+use crate::iceberg;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct DatasetStatus {
@@ -23,6 +24,8 @@ pub struct DatasetStatus {
     pub blocked_reason: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub glue: Option<Standing>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub iceberg: Option<iceberg::Standing>,
 }
 
 impl DatasetStatus {
@@ -51,6 +54,7 @@ impl DatasetStatus {
             blocked: blocked_reason.is_some(),
             blocked_reason,
             glue: catalog::standing(dataset, &table)?,
+            iceberg: iceberg::standing(&table)?,
         })
     }
 

@@ -80,7 +80,8 @@ impl Router {
         for path in own.into_iter().chain(&mut dataset.table.changelog) {
             *path = filled(&path.to_string_lossy()).into();
         }
-        dataset.table.glue.iter_mut().for_each(|glue| glue.table = filled(&glue.table));
+        let entries = dataset.table.glue.iter_mut().flat_map(|glue| glue.names_mut());
+        entries.for_each(|name| *name = filled(name));
         dataset.completed(&format!("{}.{value}", self.name), &self.base)
     }
 
@@ -155,6 +156,10 @@ fn check(dataset: &Dataset, placeholder: &str) -> Result<(), String> {
         ("path", Some(&*table.path)),
         ("changelog", table.changelog.as_deref()),
         ("glue.table", glue),
+        (
+            "glue.iceberg_table",
+            table.glue.as_ref().and_then(|it| it.iceberg_table.as_ref()).map(Path::new),
+        ),
     ] {
         if path.is_some_and(|path| !path.to_string_lossy().contains(placeholder)) {
             return Err(format!("with `table.route_by`, `table.{key}` needs {placeholder} in it"));

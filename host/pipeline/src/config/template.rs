@@ -67,6 +67,10 @@ impl Template {
             ("path", Some(table.path.as_path())),
             ("changelog", table.changelog.as_deref()),
             ("glue.table", glue),
+            (
+                "glue.iceberg_table",
+                table.glue.as_ref().and_then(|it| it.iceberg_table.as_ref()).map(Path::new),
+            ),
         ] {
             if path.is_some_and(|path| !has_placeholder(path)) {
                 return Err(format!("`{key}` has {PLACEHOLDER}, so `table.{own}` needs it too"));
@@ -224,7 +228,7 @@ impl Template {
         for path in optional.into_iter().flatten().chain(paths) {
             *path = path.to_string_lossy().replace(PLACEHOLDER, table).into();
         }
-        let glue = dataset.table.glue.iter_mut().map(|glue| &mut glue.table);
+        let glue = dataset.table.glue.iter_mut().flat_map(|glue| glue.names_mut());
         for name in glue.chain(&mut dataset.source.renamed_from) {
             *name = name.replace(PLACEHOLDER, table);
         }

@@ -102,6 +102,7 @@ impl Pipeline<'_> {
             }
             if tally.counts.effects.is_some_and(|effects| effects.is_mostly_copying())
                 && !settings.properties.contains_key("delta.enableDeletionVectors")
+                && !self.table.has_mirror()
             {
                 warnings.push(MOSTLY_COPYING.into());
             }

@@ -106,7 +106,8 @@ pub fn run(run: &Run, source: &mut dyn Source) -> (Report, Result<()>) {
     let mut report = Report::new(run.dataset, &run.chain);
     let result = Kept::open(run.host, run.dataset).and_then(|kept| {
         let mut pipeline = Pipeline::new(run, source, kept, &mut report);
-        let result = upkeep::beside(run, || pipeline.ingest_with_retries())?;
+        let result =
+            upkeep::beside(run, pipeline.table.has_mirror(), || pipeline.ingest_with_retries())?;
         let result = pipeline.wind_up(result).and_then(|()| pipeline.verdict());
         report.members = pipeline.members.into_reports();
         result.and_then(|()| if run.follow { Ok(()) } else { report.check_members() })
@@ -206,7 +207,7 @@ impl<'a> Pipeline<'a> {
         }
         self.report.table_version = self.table.version();
         if !result.as_ref().is_err_and(Error::is_transient) {
-            upkeep::after(self.run, &self.table, result.is_ok());
+            upkeep::after(self.run, &mut self.table, result.is_ok());
         }
         result
     }

@@ -52,6 +52,8 @@ pub enum Event<'a> {
         dataset: &'a Dataset,
         error: Option<&'a Error>,
     },
+    /// How many of the table's versions its Iceberg metadata lacks.
+    IcebergLag(u64),
     Upkeep {
         task: &'static str,
         fails: bool,

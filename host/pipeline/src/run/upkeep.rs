@@ -1,19 +1,19 @@
-//! Schedules table maintenance alongside ingestion: compaction, vacuum, log cleanup and the Glue
-//! entry. A failure here is reported and retried, and never stops the dataset.
+//! Schedules table maintenance alongside ingestion: compaction, vacuum, log cleanup, the Iceberg
+//! metadata and the Glue entries. A failure here is reported and retried, and never stops the dataset.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use alluvium_model::error::Result;
 use alluvium_model::work::{STACK_BYTES, Stop};
-use alluvium_table::{Compaction, SAFE_RETENTION, Sweep, Table};
+use alluvium_table::{Compaction, Mirror, SAFE_RETENTION, Sweep, Table};
 use chrono::{DateTime, Utc};
 
 use super::Run;
 use super::report::Event;
-use crate::catalog;
 use crate::config::Dataset;
 use crate::host::Host;
+use crate::{catalog, iceberg};
 
 /// Records when each task last started. It is stored with the table, so that restarts and several
 /// hosts keep one schedule.
@@ -21,10 +21,12 @@ const SCHEDULE: &str = "upkeep.json";
 const CLEAN_INTERVAL: Duration = Duration::from_hours(24);
 /// How often the Glue entry is compared with the table's schema.
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+const MIRROR_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Task {
+    Iceberg,
     Glue,
     Compact,
     Vacuum,
@@ -37,24 +39,27 @@ struct Upkeep<'a> {
     observe: &'a (dyn Fn(Event) + Sync),
     /// For each task, when to check it next and how many times in a row it has failed.
     turns: BTreeMap<Task, (Instant, u32)>,
+    mirror: Mirror,
+    /// The table's version at the mirror's last update, and the time of that.
+    mirrored: Option<(Option<u64>, Instant)>,
 }
 
 /// Stops the upkeep threads however the ingestion ends.
 struct StopOnDrop(Stop);
 
 /// Calls `ingest`. Under `--follow`, the tasks run on their schedule until it returns.
-pub(super) fn beside<T>(run: &Run, ingest: impl FnOnce() -> T) -> Result<T> {
+pub(super) fn beside<T>(run: &Run, has_mirror: bool, ingest: impl FnOnce() -> T) -> Result<T> {
     let retain = run.dataset.table.vacuum.as_ref().and_then(|vacuum| vacuum.retain);
     if retain.is_some_and(|retain| retain < SAFE_RETENTION) {
         tracing::warn!(
             "`table.vacuum.retain` is under 7 days, so other engines may lose files that they are still reading"
         );
     }
-    // Glue has a thread of its own, because the other tasks may take long.
-    let groups = [&[Task::Glue][..], &[Task::Compact, Task::Vacuum, Task::Clean]];
+    // The first two have a thread of their own, because the other tasks may take long.
+    let groups = [&[Task::Iceberg, Task::Glue][..], &[Task::Compact, Task::Vacuum, Task::Clean]];
     std::thread::scope(|scope| {
         let stop = StopOnDrop(Stop::default());
-        let keepers = groups.into_iter().map(|tasks| Upkeep::new(run, tasks));
+        let keepers = groups.into_iter().map(|tasks| Upkeep::new(run, tasks, has_mirror));
         for upkeep in keepers.filter(|upkeep| run.follow && !upkeep.turns.is_empty()) {
             let (span, stop) = (tracing::Span::current(), stop.0.clone());
             let thread = std::thread::Builder::new().name("upkeep".into()).stack_size(STACK_BYTES);
@@ -64,16 +69,19 @@ pub(super) fn beside<T>(run: &Run, ingest: impl FnOnce() -> T) -> Result<T> {
     })
 }
 
-/// Runs the due tasks at the end of a run. After a failed or stopped run only Glue is updated,
-/// because the schema may still have changed.
-pub(super) fn after(run: &Run, table: &Table, has_succeeded: bool) {
-    let (stop, all) = (&run.host.stop, [Task::Glue, Task::Compact, Task::Vacuum, Task::Clean]);
-    let mut upkeep = Upkeep::new(run, &all);
+/// Runs the due tasks at the end of a run. After a failed or stopped run the table is not
+/// maintained, but what it has committed is still published.
+pub(super) fn after(run: &Run, table: &mut Table, has_succeeded: bool) {
+    let (stop, all) =
+        (&run.host.stop, [Task::Compact, Task::Vacuum, Task::Clean, Task::Iceberg, Task::Glue]);
+    let mut upkeep = Upkeep::new(run, &all, table.has_mirror());
     for task in all {
-        if upkeep.turns.contains_key(&task)
-            && (task == Task::Glue || has_succeeded && !stop.is_requested())
+        let publishes = task <= Task::Glue;
+        if upkeep.turns.contains_key(&task) && (publishes || has_succeeded && !stop.is_requested())
         {
-            upkeep.note(task, upkeep.attempt(task, table, stop), stop);
+            let refreshed = if task == Task::Iceberg { table.refresh() } else { Ok(()) };
+            let outcome = refreshed.and_then(|()| upkeep.attempt(task, table, stop));
+            upkeep.note(task, outcome, stop);
         }
     }
 }
@@ -86,15 +94,20 @@ impl Drop for StopOnDrop {
 
 impl<'a> Upkeep<'a> {
     /// Keeps only those of `tasks` that the dataset has enabled.
-    fn new(&Run { host, dataset, observe, .. }: &Run<'a>, tasks: &[Task]) -> Self {
+    fn new(
+        &Run { host, dataset, observe, .. }: &Run<'a>,
+        tasks: &[Task],
+        has_mirror: bool,
+    ) -> Self {
         let is_on = |task: &&Task| match task {
+            Task::Iceberg => has_mirror || dataset.table.iceberg.is_some(),
             Task::Glue => dataset.table.glue.is_some(),
             Task::Compact => dataset.table.compaction().is_some(),
             Task::Vacuum => dataset.table.vacuum.is_some(),
             Task::Clean => true,
         };
         let turns = tasks.iter().filter(is_on).map(|&task| (task, (Instant::now(), 0))).collect();
-        Self { host, dataset, observe, turns }
+        Self { host, dataset, observe, turns, mirror: Mirror::default(), mirrored: None }
     }
 
     fn keep_going(mut self, stop: &Stop) {
@@ -128,9 +141,10 @@ impl<'a> Upkeep<'a> {
     }
 
     /// Runs the task if it is due, and returns the time until it may be due again.
-    fn attempt(&self, task: Task, table: &Table, stop: &Stop) -> Result<Duration> {
+    fn attempt(&mut self, task: Task, table: &Table, stop: &Stop) -> Result<Duration> {
         let settings = &self.dataset.table;
         let every = match (task, &settings.compaction(), &settings.vacuum) {
+            (Task::Iceberg, ..) => return self.update_mirror(table).map(|()| MIRROR_INTERVAL),
             (Task::Glue, ..) => {
                 return catalog::sync(self.host, self.dataset, table).map(|()| LOOK_INTERVAL);
             }
@@ -173,6 +187,22 @@ impl<'a> Upkeep<'a> {
         }
     }
 
+    /// Snapshots also expire while the table stays as it is.
+    fn update_mirror(&mut self, table: &Table) -> Result<()> {
+        let is_current = |(version, at): (_, Instant)| {
+            version == table.version() && at.elapsed() < LONGEST_PAUSE
+        };
+        if self.mirrored.is_some_and(is_current) {
+            return Ok(());
+        }
+        let result = iceberg::sync(&mut self.mirror, table);
+        let behind = result.is_err().then(|| iceberg::standing(table).ok()?).flatten();
+        if result.is_ok() || behind.is_some() {
+            (self.observe)(Event::IcebergLag(behind.map_or(0, |it| it.lag_versions)));
+        }
+        result.map(|()| self.mirrored = Some((table.version(), Instant::now())))
+    }
+
     fn perform(&self, task: Task, path: &std::path::Path, stop: &Stop) -> Result<()> {
         let (settings, mut table) = (&self.dataset.table, self.host.open_table(path)?);
         let done = match (task, &settings.compaction(), &settings.vacuum) {
@@ -205,6 +235,7 @@ impl<'a> Upkeep<'a> {
 impl Task {
     fn name(self) -> &'static str {
         match self {
+            Self::Iceberg => "iceberg",
             Self::Glue => "glue",
             Self::Compact => "compact",
             Self::Vacuum => "vacuum",

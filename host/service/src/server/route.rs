@@ -115,8 +115,11 @@ impl Route {
     }
 }
 
-pub fn finished(answer: Answer<Response>) -> Response {
-    let mut response = answer.unwrap_or_else(|problem| {
+pub fn finished(path: &str, answer: Answer<Response>) -> Response {
+    let mut response = answer.unwrap_or_else(|mut problem| {
+        if path.starts_with("/iceberg/") {
+            problem.add_iceberg_error(path.contains("/tables/"));
+        }
         let mut response =
             (StatusCode::from_u16(problem.status).unwrap_or_default(), axum::Json(&problem))
                 .into_response();

@@ -17,6 +17,31 @@ pub struct Problem {
     /// For `schema-break`: what the chain would do to the table.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub difference: Vec<Difference>,
+    /// Under `/iceberg`: the same, as Iceberg's clients expect it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Box<IcebergError>>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct IcebergError {
+    message: String,
+    r#type: &'static str,
+    code: u16,
+}
+
+impl Problem {
+    pub fn add_iceberg_error(&mut self, is_of_a_table: bool) {
+        let r#type = match self.kind {
+            Kind::NotFound if is_of_a_table => "NoSuchTableException",
+            Kind::NotFound => "NoSuchNamespaceException",
+            Kind::Unauthenticated => "NotAuthorizedException",
+            Kind::Forbidden => "ForbiddenException",
+            Kind::MethodNotAllowed => "UnsupportedOperationException",
+            _ => "RESTException",
+        };
+        let error = IcebergError { message: self.detail.clone(), r#type, code: self.status };
+        self.error = Some(error.into());
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -71,7 +96,7 @@ impl Kind {
             Self::Unavailable => (503, "The registry or a store has failed"),
         };
         let detail = secrets::hidden(&detail.to_string());
-        Problem { kind: self, title, status, detail, difference: Vec::new() }
+        Problem { kind: self, title, status, detail, difference: Vec::new(), error: None }
     }
 }
 

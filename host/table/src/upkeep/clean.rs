@@ -75,6 +75,7 @@ const FOLDERS: [Folder; 4] = [
 impl Table {
     pub fn clean(&mut self) -> Result<Cleaned> {
         self.check_writable()?;
+        self.sweep_mirror()?;
         let log = self.storage.list_log()?;
         let oldest = self.expired_checkpoint(&log)?.unwrap_or(0).max(log.oldest());
         let vacuumed = self.position(VACUUMED_TO)?.map_or(0, i64::cast_unsigned);

@@ -12,7 +12,7 @@ use crate::edit::{Commit, Edit, Operation, Outcome};
 use crate::error::Refusal;
 use crate::files::StoredFile;
 use crate::ids::{FENCE, MANIFESTS, is_of_a_source};
-use crate::mapping::{Mapper, Mapping};
+use crate::mapping::Mapping;
 use crate::merge::remembered;
 use crate::rejects::{self, Outbox, Rejects};
 use crate::table::Table;
@@ -175,7 +175,7 @@ impl Table {
         let (none, columns) = (Default::default(), then.columns());
         match self.mapping(&none) {
             Mapping::None => columns,
-            _ => Mapper::new(&columns, self.highest_column_id(&none)).map(&columns),
+            _ => self.mapper_of(&columns, self.highest_column_id(&none)).map(&columns),
         }
     }
 

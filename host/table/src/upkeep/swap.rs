@@ -17,7 +17,7 @@ use crate::error::Refusal;
 use crate::ids::{FENCE, MANIFESTS, is_of_a_source};
 use crate::mapping::{HIGHEST_ID, MODE, highest_id};
 use crate::merge::remembered::{self, Listing};
-use crate::properties::Properties;
+use crate::properties::{ICEBERG, Properties};
 use crate::rejects::{self, Outbox, Rejects};
 use crate::state::key_of;
 use crate::table::Table;
@@ -67,6 +67,7 @@ impl Table {
         ]);
         let codec = crate::Compression::PROPERTY;
         properties.extend(self.property(codec, coming).map(|name| (codec.into(), name.clone())));
+        properties.extend(self.is_iceberg(coming).then(|| (ICEBERG.into(), "true".into())));
         if let Some(mut mapper) = self.mapper(coming, &[]) {
             let highest =
                 highest_id(&mapper.map(&self.columns())).max(self.highest_column_id(coming));

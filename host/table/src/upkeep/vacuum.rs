@@ -70,6 +70,9 @@ impl Table {
     pub fn vacuum(&mut self, retain: Duration, sweep: Sweep) -> Result<Vacuumed> {
         self.check_writable()?;
         let mut survey = Survey::of(self, retain, sweep)?;
+        for path in self.mirror_before_vacuum(survey.kept_version, sweep == Sweep::DryRun)? {
+            survey.inventory.spare(&path);
+        }
         let dead = if sweep == Sweep::DryRun { survey.dead() } else { self.sweep(&mut survey)? };
         Ok(Vacuumed {
             dry_run: sweep == Sweep::DryRun,

@@ -3,6 +3,7 @@
 mod datasets;
 mod ddl;
 mod host;
+mod iceberg;
 mod plugins;
 mod records;
 mod schema;
@@ -26,8 +27,9 @@ pub fn router(service: &Arc<Service>, access: Access) -> Router {
     for route in routes().into_iter().map(Arc::new) {
         let Ok(method) = MethodFilter::try_from(route.method.clone()) else { continue };
         let (path, service, access) = (route.path, service.clone(), access.clone());
-        let handle =
-            move |request| async move { finished(route.answer(service, &access, request).await) };
+        let handle = move |request| async move {
+            finished(path, route.answer(service, &access, request).await)
+        };
         router = router.route(path, on(method, handle));
     }
     // Unknown routes need credentials too, so that strangers cannot probe which routes exist.
@@ -40,7 +42,7 @@ pub fn router(service: &Arc<Service>, access: Access) -> Router {
                 request.method,
                 request.uri.path()
             );
-            finished(access.admit(&request).and_then(|_| Err(kind.of(unknown))))
+            finished(request.uri.path(), access.admit(&request).and_then(|_| Err(kind.of(unknown))))
         }
     };
     router
@@ -57,6 +59,7 @@ fn routes() -> Vec<Route> {
         records::routes,
         trials::routes,
         plugins::routes,
+        iceberg::routes,
     ];
     groups.iter().flat_map(|routes| routes()).collect()
 }
