@@ -11,6 +11,7 @@ DIST := $(TARGET)/dist
 .NOTPARALLEL:
 .PHONY: build release dist setup setup-rust tools plugins demo demo-kafka reference lint bench
 .PHONY: test test-all test-outside test-service test-integrations test-manual test-mirror test-feeds test-install
+.PHONY: test-iceberg
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
 # With Rust's WebAssembly target, the ready-made plugins are built into the binary. With Python and
@@ -76,9 +77,11 @@ tools:
 	@scripts/setup-python.sh "$(TARGET)/service-venv" tests/service/requirements.txt
 	@scripts/setup-python.sh "$(TARGET)/airflow-venv" integrations/python/tests/airflow-requirements.txt
 	@scripts/setup-python.sh "$(TARGET)/deploy-venv" deploy/tests/requirements.txt
+	@scripts/setup-python.sh "$(TARGET)/iceberg-venv" tests/iceberg/requirements.txt
+	@scripts/jars.sh iceberg "$(TARGET)/iceberg"
 
 # The tests that `make test` leaves out, because they need outside programs.
-test-all: test-manual test-feeds test-mirror test-outside test-service test-integrations
+test-all: test-manual test-feeds test-mirror test-outside test-service test-iceberg test-integrations
 
 test-outside: setup tools
 	cargo test --locked --workspace --test e2e -- --ignored
@@ -97,6 +100,11 @@ test-feeds: build
 
 test-service: build tools
 	ALLUVIUM_BINARY="$(ALLUVIUM)" "$(TARGET)/service-venv/bin/pytest" -q -p no:cacheprovider tests/service
+
+# pyiceberg, DuckDB and Iceberg's Java library read the Iceberg metadata.
+test-iceberg: build tools
+	ALLUVIUM_BINARY="$(ALLUVIUM)" ICEBERG_JARS="$(TARGET)/iceberg" \
+		"$(TARGET)/iceberg-venv/bin/pytest" -q -p no:cacheprovider tests/iceberg
 
 test-integrations: build tools
 	integrations/python/test.sh "$(TARGET)"
