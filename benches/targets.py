@@ -70,6 +70,9 @@ def verdicts(name: str, record: Record, rows: int) -> Iterator[Verdict]:
         yield faster(BASELINE, 1.8, "one core")
     elif name == "syncing":
         yield Verdict(title, "no syncing", f"{1 / ratio(BASELINE) - 1:+.1%} time", "stated", None)
+    elif name == "iceberg":
+        extra = 1 / ratio(BASELINE) - 1
+        yield Verdict(title, "Delta alone", f"{extra:+.1%} time", "under +5%", extra < 0.05)
     elif name == "query":
         yield faster(others[0], 10)
     else:

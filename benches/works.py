@@ -153,6 +153,12 @@ def syncing(space: Workspace) -> Entrants:
 
 
 @contextmanager
+def iceberg(space: Workspace) -> Entrants:
+    source = space.input("events.jsonl")
+    yield [ours(space, source, iceberg=True), replace(ours(space, source), name=BASELINE)]
+
+
+@contextmanager
 def startup(space: Workspace) -> Entrants:
     source, plugin = space.input("events.jsonl", 100), space.plugin("python", "email", {})
     yield [replace(ours(space, source, "hidden", [plugin]), rows=100)]
@@ -267,6 +273,9 @@ WORKS = {
         partitions,
     ),
     "syncing": Work("Syncing", "JSON lines. The baseline has `ALLUVIUM_FSYNC=off`.", syncing),
+    "iceberg": Work(
+        "Iceberg metadata", "JSON lines with `table.iceberg`. The baseline is without.", iceberg
+    ),
     "startup": Work("A run of 100 rows", "With the Python plugin, already compiled.", startup),
     "query": Work(
         "A filtered aggregate",
