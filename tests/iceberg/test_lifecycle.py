@@ -1,9 +1,9 @@
 """When the mirror is refused, falls behind, stops, is turned off or is moved."""
 
+import json
 import shutil
 
 import pyarrow
-import pytest
 import requests
 from deltalake import DeltaTable, write_deltalake
 from project import PATIENCE_SECONDS, Project, wait_for
@@ -42,20 +42,45 @@ def bring_in_a_vector(project):
         target.write_bytes(content)
 
 
-@pytest.mark.parametrize(
-    ("settings", "words"),
-    [
-        ({"properties": VECTORS}, ["table.iceberg", "enableDeletionVectors"]),
-        ({"types": {"value": "variant"}}, ["variant"]),
-    ],
-    ids=["vectors", "variant"],
-)
-def test_what_iceberg_cannot_show_is_refused(project, settings, words):
-    project.configure(**settings)
+def bring_in_a_variant(project):
+    """Plays another engine, which adds the column `loose` to a table of one commit."""
+    log = project.table / "_delta_log"
+    actions = map(json.loads, (log / f"{0:020}.json").read_text().splitlines())
+    (metadata,) = (action["metaData"] for action in actions if "metaData" in action)
+    schema = json.loads(metadata["schemaString"])
+    schema["fields"].append({"name": "loose", "type": "variant", "nullable": True, "metadata": {}})
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+    protocol |= {side: ["variantType"] for side in ["readerFeatures", "writerFeatures"]}
+    entry = [{"protocol": protocol}, {"metaData": metadata | {"schemaString": json.dumps(schema)}}]
+    (log / f"{1:020}.json").write_text("".join(json.dumps(action) + "\n" for action in entry))
+
+
+def test_deletion_vectors_are_refused_in_the_config(project):
+    project.configure(properties=VECTORS)
     project.land(ROWS)
-    message = project.call("run", exits=2).stderr
-    assert all(word in message for word in words), message
+    assert "`table.iceberg` cannot show deletion vectors" in project.call("run", exits=2).stderr
     assert not project.table.exists()
+
+
+def test_it_is_refused_for_a_table_with_a_variant(project):
+    project.configure(iceberg=None)
+    project.feed(ROWS)
+    bring_in_a_variant(project)
+    project.configure()
+    project.land([{"id": 100}])
+    assert "cannot show the variant in `loose`" in project.call("run", exits=1).stderr
+    assert delta_version(project.table) == 1
+
+
+def test_a_foreign_variant_stops_it_but_not_ingestion(project):
+    project.configure()
+    project.feed(ROWS)
+    shown = agreed_rows(project.table)
+    bring_in_a_variant(project)
+    project.feed([{"id": 100, "loose": {"a": 1}}])
+    assert summary(project) == ("stopped", 2, 0)
+    assert "`loose`" in project.standing()["reason"]
+    assert pyiceberg_rows(project.table) == duckdb_rows(project.table) == shown
 
 
 def test_a_foreign_deletion_vector_stops_it_until_an_optimize(project):
