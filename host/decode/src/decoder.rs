@@ -15,12 +15,14 @@ use crate::envelope::flattened::Marks;
 use crate::envelope::{self, Events, MessageKeys, Opener, Placeholder};
 use crate::error::DecodeError;
 use crate::findings::{Doubt, Drift, Listing};
+use crate::frame::{Framed, Part};
 use crate::groups::{Content, Groups};
 use crate::guess::{Guess, Made};
 use crate::json_schema::JsonSchemaCheck;
 use crate::lines::{self, Pattern};
 use crate::logical::normalizer;
-use crate::message::{self, Messages, WriterLookup};
+use crate::message::{Messages, WriterLookup};
+use crate::protobuf::ProtoSchema;
 use crate::rule::Rule;
 use crate::settings::{DecodeSettings, Envelope, FolderColumns, Keyed};
 use crate::shape::{self, Column, SourceSchema};
@@ -41,6 +43,7 @@ pub struct Decoder {
     metadata: Vec<crate::settings::Metadata>,
     json_schema: Option<Arc<JsonSchemaCheck>>,
     registry: Option<WriterLookup>,
+    protobuf: Option<ProtoSchema>,
     envelope: Envelope,
     placeholder: Placeholder,
     keyed: Option<Keyed>,
@@ -126,11 +129,17 @@ impl Decoder {
             metadata,
             json_schema,
             registry,
+            protobuf: None,
             envelope,
             placeholder,
             keyed,
             keeps_wrapper,
         }
+    }
+
+    /// Reads the messages that name no registered schema as Protobuf.
+    pub fn with_protobuf(self, protobuf: Option<ProtoSchema>) -> Self {
+        Self { protobuf, ..self }
     }
 
     /// `passed_through` are the table's columns that no later stage changes. Text formats have no
@@ -280,7 +289,7 @@ impl Decoder {
 
     fn parse(&self, task: &Task, chunk: &Chunk) -> Result<(Parsed, Events)> {
         let (keyed, placeholder) = (self.keyed.as_ref(), &self.placeholder);
-        let keys = MessageKeys { chunk, messages: self.messages(false) };
+        let keys = MessageKeys { chunk, messages: self.messages(chunk, Part::Key, false) };
         // A table that has only the wrapper's fields as its columns goes on getting them.
         let inferred = task.schema.columns.iter().filter(|column| column.rule != Rule::Declared);
         let mut inferred: Vec<&str> = inferred.map(|column| column.name.as_str()).collect();
@@ -306,8 +315,9 @@ impl Decoder {
             Body::Typed(rows) => return typed(rows),
             Body::Encoded { encoding, records } => (encoding, records),
         };
-        let is_plain =
-            |(record, bytes)| message::schema_id(bytes).is_none() && !chunk.is_tombstone(record);
+        let is_plain = |(record, bytes)| {
+            Framed::value(chunk, record, bytes).id.is_none() && !chunk.is_tombstone(record)
+        };
         let whole = Task { left_out: &chunk.refused, ..*task };
         let parsed = match encoding {
             Encoding::Arrow => return typed(&rows_from_streams(records)?),
@@ -346,7 +356,7 @@ impl Decoder {
                     let value =
                         |(record, bytes)| (record, (!chunk.is_tombstone(record)).then_some(bytes));
                     return self
-                        .messages(*must_be_framed)
+                        .messages(chunk, Part::Value, *must_be_framed)
                         .group((0..).zip(records.iter()).map(value));
                 }
                 Encoding::Csv(_) | Encoding::Text | Encoding::Raw => {
@@ -357,8 +367,12 @@ impl Decoder {
         Ok(Groups::whole(content, chunk.record_count()))
     }
 
-    fn messages(&self, must_be_framed: bool) -> Messages<'_> {
+    fn messages<'a>(&'a self, chunk: &'a Chunk, part: Part, must_be_framed: bool) -> Messages<'a> {
         Messages {
+            chunk,
+            part,
+            protobuf: self.protobuf.as_ref().filter(|_| part == Part::Value),
+            most_columns: self.limits.columns_with_header(),
             must_be_framed,
             registry: self.registry.as_ref(),
             normalize: normalizer(self.envelope),

@@ -9,10 +9,8 @@ use alluvium_model::schema::lists_path;
 use alluvium_values::{find_field, same_name};
 
 use crate::decoder::Decoded;
-use crate::{json, message};
-
-/// The bytes before the JSON in a message that names its schema.
-const FRAME_BYTES: usize = 5;
+use crate::frame::Framed;
+use crate::json;
 
 /// The source columns that each record lacks. Records that lack the same ones share a list.
 pub struct Lacking {
@@ -51,14 +49,34 @@ impl Lacking {
         }
         Ok(found)
     }
+
+    /// Whether the record names this path, be its value null.
+    pub fn is_named(chunk: &Chunk, decoded: &Decoded, record: u32, path: &str) -> bool {
+        let listing = decoded.listings.iter().find(|it| it.records.contains(&record));
+        match (listing, json_of(chunk, record)) {
+            (Some(listing), _) => lists_path(&listing.listed, path),
+            (_, Some(text)) => ["", "payload.", "after.", "payload.after."]
+                .iter()
+                .any(|wrapper| has_path(text, &format!("{wrapper}{path}"))),
+            _ => false,
+        }
+    }
+}
+
+fn has_path(text: &[u8], path: &str) -> bool {
+    json::object(text).unwrap_or_default().iter().any(|(key, value)| {
+        let Some((start, rest)) = path.split_at_checked(key.len()) else { return false };
+        let is_within = |rest| has_path(value.get().as_bytes(), rest);
+        same_name(key, start) && (rest.is_empty() || rest.strip_prefix('.').is_some_and(is_within))
+    })
 }
 
 fn json_of(chunk: &Chunk, record: u32) -> Option<&[u8]> {
     let Body::Encoded { encoding, records } = &chunk.body else { return None };
     let bytes = records.get(record as usize);
     match encoding {
-        Encoding::Message { .. } if message::schema_id(bytes).is_some() => bytes.get(FRAME_BYTES..),
-        Encoding::Json | Encoding::Message { .. } => Some(bytes),
+        Encoding::Message { .. } => Some(Framed::value(chunk, record, bytes).data),
+        Encoding::Json => Some(bytes),
         _ => None,
     }
 }

@@ -14,6 +14,7 @@ mod fast_path_tests;
 mod findings;
 mod folders;
 mod format;
+mod frame;
 mod groups;
 mod guess;
 mod infer;
@@ -29,6 +30,7 @@ mod message_parts;
 mod metadata;
 mod parquet_file;
 mod processor;
+mod protobuf;
 mod quote;
 mod rule;
 mod scan;
@@ -53,11 +55,13 @@ pub use decoder::{Decoded, Decoder};
 pub use error::{DecodeError, FileError};
 pub use findings::{Doubt, Drift, Listing};
 pub use format::{binary_format, text_format, without_compression_suffix};
+pub use frame::SchemaId;
 pub use json_schema::JsonSchemaCheck;
 pub use lacking::Lacking;
 pub use lines::Pattern;
 pub use logical::normalizer;
 pub use message::{Writer, WriterLookup};
+pub use protobuf::ProtoSchema;
 pub use settings::{
     Csv, DecodeSettings, Envelope, FolderColumns, Format, Json, Keyed, Lines, Metadata,
     SourceLimits, TextSettings, WantedMetadata, Xlsx, deserialize_metadata,

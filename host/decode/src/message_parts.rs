@@ -2,8 +2,8 @@
 
 use alluvium_model::record::{Attributes, Body, Chunk, Encoding};
 
+use crate::frame::{Framed, Part};
 use crate::json;
-use crate::message::schema_id;
 use crate::split::json_path::Walk;
 
 const NO_RECORDS_AT_PATH: &str = "the message has no array at the path in `source.json.records`";
@@ -21,7 +21,7 @@ pub fn split(chunk: &Chunk, path: Option<&str>) -> Option<Chunk> {
         (path.is_some() || looks_so)
             && !attributes.is_part
             && !attributes.is_tombstone
-            && schema_id(value).is_none()
+            && Framed::of(value, Some(attributes), Part::Value).id.is_none()
     };
     messages().find(|((value, attributes), _)| may_have_parts(value, attributes))?;
     let mut parts = Chunk::encoded(encoding.clone());

@@ -81,6 +81,7 @@ pub enum Format {
     Csv,
     Parquet,
     Avro,
+    Protobuf,
     Arrow,
     Xlsx,
     Xls,

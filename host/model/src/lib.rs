@@ -4,6 +4,7 @@
 
 pub mod back_off;
 pub mod batch;
+pub mod budget;
 pub mod change;
 pub mod chunk_stream;
 pub mod editor;
@@ -19,4 +20,5 @@ pub mod rows;
 pub mod schema;
 pub mod suggest;
 pub mod units;
+pub mod withheld;
 pub mod work;

@@ -11,12 +11,23 @@ use crate::panics::contain_panic;
 /// DataFusion walks recursively.
 pub const STACK_BYTES: usize = 8 << 20;
 
+/// How long work waits for a contested worker, before the thread that needs it does it itself.
+const PATIENCE: Duration = Duration::from_millis(50);
+
 /// The threads that decode, run plugins and encode.
 #[derive(Clone)]
-pub struct Workers(Arc<rayon::ThreadPool>);
+pub struct Workers {
+    pool: Arc<rayon::ThreadPool>,
+    /// Whether many datasets share them, so that one's work may wait behind another's.
+    is_contested: bool,
+}
 
 /// Work that was handed to the [`Workers`].
-pub struct Job<T>(crossbeam_channel::Receiver<Result<T>>);
+pub struct Job<T> {
+    result: crossbeam_channel::Receiver<Result<T>>,
+    /// Holds the work until a thread takes it, if the caller may be that thread.
+    untaken: Option<crossbeam_channel::Receiver<Box<dyn FnOnce() + Send>>>,
+}
 
 /// A flag that is set when the user asks the process to stop.
 #[derive(Clone, Default)]
@@ -35,29 +46,42 @@ impl Workers {
             .thread_name(|index| format!("worker-{index}"))
             .build()
             .map_err(|error| WorkerError::CannotStart { threads, error: error.to_string() })?;
-        Ok(Self(Arc::new(pool)))
+        Ok(Self { pool: Arc::new(pool), is_contested: false })
+    }
+
+    /// The same threads, for callers that must not wait long for each other.
+    pub fn contested(&self) -> Self {
+        Self { is_contested: true, ..self.clone() }
     }
 
     pub fn count(&self) -> usize {
-        self.0.current_num_threads()
+        self.pool.current_num_threads()
     }
 
     pub fn start<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Job<T> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.0.spawn_fifo(move || {
+        let (sender, result) = crossbeam_channel::bounded(1);
+        let work = move || {
             let internal = |panic| Err(WorkerError::Panicked { panic }.into());
             // The receiver is gone if the batch has been abandoned in the meantime.
             let _ = sender.send(contain_panic(work).unwrap_or_else(internal));
-        });
-        Job(receiver)
+        };
+        if !self.is_contested {
+            self.pool.spawn_fifo(work);
+            return Job { result, untaken: None };
+        }
+        let (offer, untaken) = crossbeam_channel::bounded::<Box<dyn FnOnce() + Send>>(1);
+        _ = offer.send(Box::new(work));
+        let job = Job { result, untaken: Some(untaken.clone()) };
+        self.pool.spawn_fifo(move || untaken.try_iter().for_each(|work| work()));
+        job
     }
 
     /// Has every thread do the work once, and does not wait for that.
     pub fn start_on_each(&self, work: impl Fn() + Send + Sync + 'static) {
-        self.0.spawn_broadcast(move |_| work());
+        self.pool.spawn_broadcast(move |_| work());
     }
 
     /// Runs the work in parallel and yields its results in order. At most one more job than there
@@ -77,11 +101,17 @@ impl Workers {
 
 impl<T> Job<T> {
     pub fn is_done(&self) -> bool {
-        !self.0.is_empty()
+        !self.result.is_empty()
     }
 
     pub fn wait(self) -> Result<T> {
-        self.0.recv().map_err(|_| WorkerError::EndedEarly)?
+        if let Some(untaken) = self.untaken {
+            match self.result.recv_timeout(PATIENCE) {
+                Ok(result) => return result,
+                Err(_) => untaken.try_iter().for_each(|work| work()),
+            }
+        }
+        self.result.recv().map_err(|_| WorkerError::EndedEarly)?
     }
 }
 

@@ -282,3 +282,27 @@ impl ConfigError {
         Self::Invalid { problem }.into()
     }
 }
+
+/// Why `erase` has changed nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum EraseError {
+    #[error("`--where` names no column of the table. Give a condition such as \"id = 42\"")]
+    NoColumn,
+    #[error("`--where` cannot be computed for a row, so nothing was erased: {problem}")]
+    CannotCompute { problem: String },
+    #[error("the rows have too many values to look for in the rejects. Erase fewer at a time")]
+    TooManyAtOnce,
+    #[error(
+        "that key is not among the erased. Give a value for each key column, in this order: [{columns}]"
+    )]
+    NotErased { columns: String },
+}
+
+impl Classified for EraseError {
+    fn class(&self) -> Class {
+        match self {
+            Self::NoColumn | Self::NotErased { .. } => Class::Usage,
+            Self::CannotCompute { .. } | Self::TooManyAtOnce => Class::Failed,
+        }
+    }
+}

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use alluvium_model::budget::Budget;
 use alluvium_model::error::{Error, Result};
 use alluvium_model::work::{STACK_BYTES, Stop, Workers};
 use alluvium_sandbox::{
@@ -15,7 +16,7 @@ use alluvium_source::{Assignment, Reading, Source};
 use alluvium_store::{Stores, paths};
 use alluvium_table::{Rejects, Table};
 
-use crate::config::Dataset;
+use crate::config::{Dataset, Roots};
 
 /// Looks up the component of a built-in or registered plugin.
 pub type NamedPlugins = Arc<dyn Fn(PluginName) -> Result<Vec<u8>> + Send + Sync>;
@@ -36,6 +37,9 @@ pub struct Host {
     pub workers: Workers,
     pub stores: Stores,
     pub stop: Stop,
+    pub(crate) budget: Budget,
+    /// Whether it runs many datasets for good, most of which are idle.
+    is_service: bool,
     named_plugins: NamedPlugins,
     runtimes: Runtimes,
 }
@@ -65,6 +69,8 @@ impl Host {
             workers,
             stores,
             stop: Stop::default(),
+            budget: Budget::new(usize::MAX),
+            is_service: false,
             named_plugins,
             runtimes,
         }
@@ -73,6 +79,19 @@ impl Host {
     /// A copy with a stop signal of its own, for work that can be stopped while the rest goes on.
     pub fn with_own_stop(&self) -> Self {
         Self { stop: Stop::default(), ..self.clone() }
+    }
+
+    /// A copy for many datasets, whose open batches share this much memory.
+    pub fn for_service(&self, memory: usize) -> Self {
+        let (workers, budget) = (self.workers.contested(), Budget::new(memory));
+        Self { workers, budget, is_service: true, ..self.clone() }
+    }
+
+    /// A copy that reads no table's file outside what the dataset may use.
+    pub fn for_dataset(&self, dataset: &Dataset) -> Self {
+        let fenced = |roots: Arc<Roots>| self.stores.fenced(move |path| roots.hold(path));
+        let stores = dataset.scope.roots.clone().map_or_else(|| self.stores.clone(), fenced);
+        Self { stores, ..self.clone() }
     }
 
     pub fn open_table(&self, path: &Path) -> Result<Table> {
@@ -94,6 +113,8 @@ impl Host {
             base: &dataset.base,
             table: dataset.stands_for.first().unwrap_or(&dataset.table.path),
             outputs: dataset.outputs().chain(&dataset.stands_for).cloned().collect(),
+            may_rest: self.is_service,
+            shows_values: dataset.rejects.keep_payload,
             follows_links: !dataset.is_confined,
             is_keyed: dataset.table.mode.takes_changes(),
             takes_snapshots: dataset.table.takes_snapshots(),
@@ -118,9 +139,9 @@ impl Host {
         &self,
         engine: &Engine,
         settings: &PluginSettings,
-        is_confined: bool,
+        dataset: &Dataset,
     ) -> Result<Plugin> {
-        let fetching = if is_confined { Fetching::Never } else { Fetching::Wheels };
+        let fetching = if dataset.is_confined { Fetching::Never } else { Fetching::Wheels };
         let (component, is_script) =
             (self.component(&settings.path, fetching)?, is_script(&settings.path));
         let granted = |(name, path): (&String, &PathBuf)| match self.stores.read(path) {
@@ -132,7 +153,12 @@ impl Host {
         };
         let read_files = &|| settings.files.iter().map(granted).collect();
         let location = paths::shown(&settings.path);
-        Plugin::load(engine, settings, Content { location, component, is_script, read_files })
+        let plugin =
+            Plugin::load(engine, settings, Content { location, component, is_script, read_files })?;
+        if !dataset.rejects.keep_payload {
+            plugin.silence();
+        }
+        Ok(plugin)
     }
 
     pub fn inspect_plugin(&self, engine: &Engine, path: &Path) -> Result<Inspection> {

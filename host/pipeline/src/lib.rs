@@ -18,6 +18,7 @@ pub use commands::alter::{
 };
 pub use commands::backfill;
 pub use commands::check::{Check, Row, Sample, USUAL_SAMPLE, Verdict, check};
+pub use commands::erase;
 pub use commands::evolve::{Evolved, evolve};
 pub use commands::pipe::{Pipe, Piped};
 pub use commands::rebuild;
@@ -25,6 +26,7 @@ pub use commands::rename::rename_column;
 pub use commands::status::DatasetStatus;
 pub use error::{AlterError, BackfillError, ConfigError, ReloadError, RunError};
 pub use host::{Host, Threads};
+pub use run::parking::Follower;
 pub use run::report::{Event, Report};
 pub use run::{Run, run};
 pub use stages::chain::Chain;

@@ -2,7 +2,7 @@
 
 use alluvium_model::error::{Class, Classified};
 
-use crate::failure::Failure;
+use crate::failure::{Cause, Failure};
 
 /// A plugin cannot be made ready to run.
 #[derive(Debug, thiserror::Error)]
@@ -30,6 +30,22 @@ pub struct PluginError {
     pub place: String,
     pub(crate) failure: Failure,
     pub(crate) remark: &'static str,
+}
+
+impl PluginError {
+    /// A plugin may put a record's values anywhere in its error and its log.
+    pub fn withhold_values(&mut self) {
+        match &mut self.failure {
+            Failure::Call { cause: Cause::Timeout, log, .. } => log.clear(),
+            Failure::Call { problem, log, .. } => {
+                *problem = "what it said is (withheld), because of `keep_payload: false`".into();
+                log.clear();
+            }
+            Failure::Output(problem) => {
+                *problem = alluvium_model::withheld::without_values(problem)
+            }
+        }
+    }
 }
 
 impl Classified for PluginError {

@@ -33,7 +33,7 @@ pub struct Program {
     /// Lets the engine share it with other programs.
     _component: Arc<Component>,
     runtime: tokio::runtime::Handle,
-    quota: Arc<Quota>,
+    pub quota: Arc<Quota>,
     files: Arc<Files>,
     bundle: Arc<Bundle>,
     pub limits: Limits,

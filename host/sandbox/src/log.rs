@@ -41,6 +41,11 @@ impl Quota {
     pub fn new(plugin: String) -> Arc<Self> {
         Arc::new(Self { plugin, passed: Mutex::new(0) })
     }
+
+    /// From now on, nothing is forwarded.
+    pub fn spend(&self) {
+        *self.passed.lock() = usize::MAX;
+    }
 }
 
 impl Log {

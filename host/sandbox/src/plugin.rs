@@ -153,6 +153,15 @@ impl Plugin {
         })
     }
 
+    /// Stops forwarding its log, in which it may quote records.
+    pub fn silence(&self) {
+        self.program.quota.spend();
+    }
+
+    pub fn rest(&self) {
+        self.idle.lock().clear();
+    }
+
     pub fn is_sent(&self, column: &str) -> bool {
         self.columns
             .as_ref()

@@ -65,6 +65,12 @@ pub enum ServeError {
         "cannot serve {what} on {address}: {error}. Give a free address, such as 127.0.0.1:9464"
     )]
     CannotListen { what: String, address: String, error: std::io::Error },
+    #[error(
+        "the certificate {} and the key {} cannot be used: {problem}. Give two PEM files that belong together",
+        chain.display(),
+        key.display()
+    )]
+    BadCertificate { chain: PathBuf, key: PathBuf, problem: String },
     #[error("internal error, please report it with the log")]
     Crashed,
 }
@@ -77,6 +83,7 @@ impl Classified for ServeError {
             | Self::NeedsCredentials { .. }
             | Self::WeakCredentials { .. }
             | Self::BadUserName { .. }
+            | Self::BadCertificate { .. }
             | Self::CannotListen { .. } => Class::Usage,
             Self::Crashed => Class::Failed,
         }

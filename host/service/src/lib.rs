@@ -9,4 +9,4 @@ pub mod server;
 mod service;
 
 pub use error::{RegistryError, ServeError};
-pub use service::{Declined, Kind, Service, supervise};
+pub use service::{Declined, Kind, Scopes, Service, supervise};

@@ -187,7 +187,7 @@ impl Default for Metrics {
             upkeep_failing: added(
                 &mut registry,
                 "upkeep_failing",
-                "1 if the last try of iceberg, glue, compact, vacuum or clean failed",
+                "1 if the last try of iceberg, glue, expire, compact, vacuum or clean failed",
             ),
             states: Mutex::default(),
             failing_tasks: Mutex::default(),
@@ -311,10 +311,32 @@ impl Metrics {
         text
     }
 
+    /// Only the series of these datasets.
+    pub fn exposition_of<'a>(&self, datasets: impl IntoIterator<Item = &'a str>) -> String {
+        let wanted: BTreeSet<String> = datasets.into_iter().map(escaped).collect();
+        let is_wanted = |line: &&str| {
+            let label = line.split_once("dataset=\"").map(|(_, rest)| rest);
+            let is_in =
+                |rest: &str| rest.match_indices('"').any(|(end, _)| wanted.contains(&rest[..end]));
+            line.starts_with('#') || label.is_some_and(is_in)
+        };
+        self.exposition().split_inclusive('\n').filter(is_wanted).collect()
+    }
+
     pub fn health(&self) -> Health {
+        self.health_of(|_| true)
+    }
+
+    pub fn health_of(&self, counts: impl Fn(&str) -> bool) -> Health {
+        fn only<T: Clone>(
+            all: &Mutex<BTreeMap<String, T>>,
+            counts: impl Fn(&str) -> bool,
+        ) -> BTreeMap<String, T> {
+            all.lock().clone().into_iter().filter(|(name, _)| counts(name)).collect()
+        }
         let (datasets, failing_tasks) =
-            (self.states.lock().clone(), self.failing_tasks.lock().clone());
-        let unread_files = self.unread_files.lock().clone();
+            (only(&self.states, &counts), only(&self.failing_tasks, &counts));
+        let unread_files = only(&self.unread_files, &counts);
         let status = match datasets.values().max() {
             Some(State::Blocked | State::Failed) => Standing::Failing,
             Some(State::Retrying) => Standing::Degraded,
@@ -376,7 +398,7 @@ fn labels(dataset: &str) -> Labels {
     vec![("dataset", escaped(dataset))]
 }
 
-/// Sanitizes a label value. `prometheus_client` does not escape them, and plugins name themselves.
+/// `prometheus_client` does not escape label values.
 fn escaped(value: &str) -> String {
-    value.replace(['"', '\\', '\n'], "_")
+    value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
 }

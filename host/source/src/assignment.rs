@@ -23,6 +23,10 @@ pub struct Assignment<'a> {
     /// Every table that the dataset writes. Their files are never read as input.
     pub outputs: Vec<PathBuf>,
     pub follows_links: bool,
+    /// Whether messages may quote the input.
+    pub shows_values: bool,
+    /// Whether the dataset is parked while nothing comes, and should then cost nothing.
+    pub may_rest: bool,
     /// Whether the table is in `upsert` or `scd2` mode.
     pub is_keyed: bool,
     /// Whether the table has columns that decide which of two changes is newer.

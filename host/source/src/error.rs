@@ -79,6 +79,10 @@ impl Classified for SourceError {
 pub enum KafkaSourceError {
     #[error("cannot set up HTTP for the schema registry: {error}")]
     RegistryClient { error: String },
+    #[error("cannot get a token to log in to Kafka: {problem}")]
+    Login { problem: String },
+    #[error("`source.protobuf`: {file}: {problem}")]
+    Proto { file: String, problem: String },
     #[error("the schema registry at {url} failed: {problem}")]
     Registry { url: String, problem: String },
     #[error("`source.kafka.options` is wrong: {problem}")]
@@ -129,6 +133,7 @@ impl Classified for KafkaSourceError {
             | Self::GroupRefuses { .. }
             | Self::NoTopicMatches { .. } => Class::Failed,
             Self::Registry { .. }
+            | Self::Login { .. }
             | Self::TopicUnreadable { .. }
             | Self::PartitionUnreadable { .. }
             | Self::Unreachable { .. }
@@ -138,7 +143,7 @@ impl Classified for KafkaSourceError {
             | Self::Fetch { .. }
             | Self::Silent { .. }
             | Self::CannotAssign { .. } => Class::Transient,
-            Self::Options { .. } => Class::Usage,
+            Self::Options { .. } | Self::Proto { .. } => Class::Usage,
             Self::StartUnknown { .. } | Self::LooksLikeMirror { .. } => Class::Stopped,
         }
     }

@@ -1,5 +1,7 @@
 //! What every kind of source offers to the run loop.
 
+use std::time::Duration;
+
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
 use alluvium_table::{Advance, Ceiling, Table};
@@ -7,7 +9,9 @@ use arrow::datatypes::Fields;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub trait Source {
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+
+pub trait Source: Send {
     /// Forgets what was read and not committed, and goes back to the table's positions.
     fn resume(&mut self, table: &Table) -> Result<()>;
 
@@ -21,6 +25,16 @@ pub trait Source {
 
     /// Reads the next chunk, which has at least one record and ends once it fills `room`.
     fn next(&mut self, room: Room) -> Result<Next>;
+
+    /// Whether there is anything to commit. If so, the source must be resumed before it is read.
+    fn has_news(&mut self) -> Result<bool> {
+        Ok(!matches!(self.next(Room::LEAST)?, Next::Idle) || self.has_moved())
+    }
+
+    /// The shortest time in which it is worth asking for news again.
+    fn look_interval(&self) -> Duration {
+        LOOK_INTERVAL
+    }
 
     /// Whether the last chunk must share a commit with the next, however large the batch gets.
     fn is_mid_unit(&self) -> bool {
@@ -189,6 +203,8 @@ pub struct PartitionBacklog {
 }
 
 impl Room {
+    pub(crate) const LEAST: Self = Self { records: 1, bytes: 1 };
+
     pub(crate) fn is_filled_by(self, chunk: &Chunk) -> bool {
         chunk.record_count() >= self.records || chunk.byte_count() >= self.bytes
     }

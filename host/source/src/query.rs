@@ -139,6 +139,10 @@ impl Source for Sql {
         Ok(if follows { Next::Restart } else { Next::End })
     }
 
+    fn has_news(&mut self) -> Result<bool> {
+        self.look().map(|()| self.is_due())
+    }
+
     fn is_mid_unit(&self) -> bool {
         matches!(self.state, State::Running { .. })
     }

@@ -11,7 +11,7 @@ use crate::interface::{Next, Progress, Room, Source};
 /// The `txn` id that counts retry commits, so that concurrent retries cannot both ingest a record.
 const POINTER: &str = "alluvium.retries";
 
-type Stored = Box<dyn Iterator<Item = Result<StoredReject>>>;
+type Stored = Box<dyn Iterator<Item = Result<StoredReject>> + Send>;
 
 pub struct Retry {
     rejects: Rejects,

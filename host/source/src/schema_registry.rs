@@ -7,14 +7,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use alluvium_decode::{Writer, WriterLookup};
-use alluvium_model::error::{Error, Result};
+use alluvium_decode::{ProtoSchema, SchemaId, Writer, WriterLookup};
+use alluvium_model::error::{Cause, Error, Result, with_causes};
 use parking_lot::Mutex;
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::error::KafkaSourceError;
+use crate::settings::RegistrySettings;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const SCHEMA_NOT_FOUND: u32 = 40403;
@@ -23,10 +23,10 @@ const REMEMBER_UNKNOWN: Duration = Duration::from_secs(10);
 const MAX_REFERENCES: usize = 1000;
 
 pub struct SchemaRegistry {
-    address: RegistryUrl,
+    address: RegistrySettings,
     http: reqwest::Client,
     runtime: tokio::runtime::Handle,
-    cache: Mutex<HashMap<u32, (Writer, Instant)>>,
+    cache: Mutex<HashMap<SchemaId, (Writer, Instant)>>,
 }
 
 #[derive(Deserialize)]
@@ -46,10 +46,9 @@ struct Reference {
 }
 
 impl SchemaRegistry {
-    pub fn new(address: &RegistryUrl, runtime: tokio::runtime::Handle) -> Result<Self> {
-        let http = reqwest::Client::builder().timeout(TIMEOUT).build();
-        let http =
-            http.map_err(|error| KafkaSourceError::RegistryClient { error: error.to_string() })?;
+    pub fn new(address: &RegistrySettings, runtime: tokio::runtime::Handle) -> Result<Self> {
+        let http = client(address)
+            .map_err(|error| KafkaSourceError::RegistryClient { error: with_causes(&*error) })?;
         Ok(Self { address: address.clone(), http, runtime, cache: Mutex::default() })
     }
 
@@ -57,7 +56,7 @@ impl SchemaRegistry {
         Arc::new(move |id| self.writer(id))
     }
 
-    fn writer(&self, id: u32) -> Result<Writer> {
+    fn writer(&self, id: SchemaId) -> Result<Writer> {
         // Held while fetching, so that threads that need the same schema ask once.
         let mut cache = self.cache.lock();
         let is_fresh = |(writer, since): &(Writer, Instant)| {
@@ -66,15 +65,21 @@ impl SchemaRegistry {
         if let Some((writer, _)) = cache.get(&id).filter(|entry| is_fresh(entry)) {
             return Ok(writer.clone());
         }
-        let writer = match self.fetch(&["schemas", "ids", &id.to_string()])? {
+        let found = match id {
+            SchemaId::Number(_) => self.fetch(&["schemas", "ids", &id.to_string()], self.context()),
+            SchemaId::Guid(_) => self.fetch(&["schemas", "guids", &id.to_string()], None),
+        };
+        let writer = match found? {
             None => Writer::Unusable(
                 format!("the schema registry has no schema with the id {id}").into(),
             ),
             Some(registered) => match registered.schema_type.as_deref() {
                 None | Some("AVRO") => Writer::Avro(self.with_references(registered)?.into()),
                 Some("JSON") => Writer::Json,
+                Some("PROTOBUF") => self.protobuf(id, registered)?,
                 Some(other) => Writer::Unusable(
-                    format!("schema {id} is {other}, and Alluvium reads Avro and JSON").into(),
+                    format!("schema {id} is {other}, and Alluvium reads Avro, JSON and Protobuf")
+                        .into(),
                 ),
             },
         };
@@ -83,43 +88,71 @@ impl SchemaRegistry {
         Ok(writer)
     }
 
-    fn with_references(
-        &self,
-        Registered { schema, mut references, .. }: Registered,
-    ) -> Result<String> {
+    fn with_references(&self, Registered { schema, references, .. }: Registered) -> Result<String> {
         if references.is_empty() {
             return Ok(schema);
         }
         let parse = |schema: &str| {
             serde_json::from_str::<Value>(schema).map_err(|error| self.fault(&error))
         };
+        let named =
+            self.referenced(references)?.into_iter().map(|(name, it)| Ok((name, parse(&it)?)));
+        let mut schema = parse(&schema)?;
+        write_in(&mut schema, "", &mut named.collect::<Result<_>>()?);
+        Ok(schema.to_string())
+    }
+
+    fn protobuf(
+        &self,
+        id: SchemaId,
+        Registered { schema, references, .. }: Registered,
+    ) -> Result<Writer> {
+        let (name, mut texts) = (format!("schema-{id}.proto"), self.referenced(references)?);
+        texts.insert(name.clone(), schema);
+        Ok(match ProtoSchema::compile(&name, move |name| texts.get(name).cloned()) {
+            Ok(schema) => Writer::Protobuf(schema),
+            Err(problem) => {
+                Writer::Unusable(format!("Protobuf schema {id} cannot be read: {problem}").into())
+            }
+        })
+    }
+
+    /// The schemas that these refer to, directly or not, by the names that they go by.
+    fn referenced(&self, mut references: Vec<Reference>) -> Result<HashMap<String, String>> {
         let mut named = HashMap::new();
         while let Some(Reference { name, subject, version }) =
             references.pop().filter(|_| named.len() < MAX_REFERENCES)
         {
             if let std::collections::hash_map::Entry::Vacant(entry) = named.entry(name) {
+                let context = self.context().filter(|_| !subject.starts_with(":."));
+                let subject = context.unwrap_or_default() + &subject;
                 let found =
-                    self.fetch(&["subjects", &subject, "versions", &version.to_string()])?;
+                    self.fetch(&["subjects", &subject, "versions", &version.to_string()], None)?;
                 let found = found.ok_or_else(|| {
                     self.fault(&format!("it lacks version {version} of `{subject}`"))
                 })?;
-                entry.insert(parse(&found.schema)?);
+                entry.insert(found.schema);
                 references.extend(found.references);
             }
         }
-        let mut schema = parse(&schema)?;
-        write_in(&mut schema, "", &mut named);
-        Ok(schema.to_string())
+        Ok(named)
     }
 
-    fn fetch(&self, path: &[&str]) -> Result<Option<Registered>> {
+    /// The context as the start of a subject's name.
+    fn context(&self) -> Option<String> {
+        Some(format!(":.{}:", self.address.more.context.as_ref()?.trim_matches(['.', ':'])))
+    }
+
+    fn fetch(&self, path: &[&str], context: Option<String>) -> Result<Option<Registered>> {
         let mut url = self.address.url.clone();
         url.path_segments_mut()
             .iter_mut()
             .for_each(|segments| _ = segments.pop_if_empty().extend(path));
-        let request = match &self.address.credentials {
-            Some((user, password)) => self.http.get(url).basic_auth(user, Some(password)),
-            None => self.http.get(url),
+        context.iter().for_each(|it| _ = url.query_pairs_mut().append_pair("subject", it));
+        let request = match (&self.address.credentials, &self.address.more.token) {
+            (Some((user, password)), _) => self.http.get(url).basic_auth(user, Some(password)),
+            (_, Some(token)) => self.http.get(url).bearer_auth(token),
+            _ => self.http.get(url),
         };
         let answer = self.runtime.block_on(async {
             let response = request.send().await?;
@@ -137,7 +170,8 @@ impl SchemaRegistry {
             200 => serde_json::from_slice(&body).map(Some).map_err(|error| self.fault(&error)),
             404 if error_code() == Some(SCHEMA_NOT_FOUND.into()) => Ok(None),
             401 | 403 => Err(self.fault(&format!(
-                "{status}. Put the user and password into the URL, as in https://user:password@host"
+                "{status}. Put the user and password into the URL, as in https://user:password@host, \
+                 or set `schema_registry.token`"
             ))),
             _ => Err(self.fault(&status)),
         }
@@ -149,6 +183,22 @@ impl SchemaRegistry {
             problem: problem.to_string(),
         })
     }
+}
+
+fn client(settings: &RegistrySettings) -> Result<reqwest::Client, Cause> {
+    let read = |path: &std::path::PathBuf| {
+        std::fs::read(path)
+            .map_err(|error| format!("{}: {error}", alluvium_store::paths::shown(path)))
+    };
+    let (mut builder, more) = (reqwest::Client::builder().timeout(TIMEOUT), &settings.more);
+    if let Some(authorities) = more.ca.as_ref().map(read).transpose()? {
+        builder = builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(authorities.as_slice())?);
+    }
+    let own = more.certificate.iter().chain(&more.key).map(read).collect::<Result<Vec<_>, _>>()?;
+    if !own.is_empty() {
+        builder = builder.identity(reqwest::Identity::from_pem(&own.join(&b'\n'))?);
+    }
+    Ok(builder.build()?)
 }
 
 /// Inlines each referenced schema at its first use, because Avro needs a single document.
@@ -180,37 +230,5 @@ fn write_in(schema: &mut Value, namespace: &str, named: &mut HashMap<String, Val
             }
         }
         _ => {}
-    }
-}
-
-/// The URL of a schema registry. Its credentials are kept apart, so that the address can be shown.
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-pub struct RegistryUrl {
-    pub url: url::Url,
-    pub credentials: Option<(String, String)>,
-}
-
-impl TryFrom<String> for RegistryUrl {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        const EXPECTED: &str = "`schema_registry` is a URL such as https://user:password@host:8081";
-        let (scheme, rest) = text
-            .split_once("://")
-            .filter(|(scheme, _)| matches!(*scheme, "http" | "https"))
-            .ok_or(EXPECTED)?;
-        // Split by hand, because API secrets often contain slashes that users do not escape.
-        let (credentials, address) =
-            rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
-        let decoded = |part: &str| {
-            percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned()
-        };
-        let credentials = credentials.map(|both| both.split_once(':').unwrap_or((both, "")));
-        Ok(Self {
-            url: url::Url::parse(&format!("{scheme}://{address}")).map_err(|_| EXPECTED)?,
-            credentials: credentials.map(|(user, password)| (decoded(user), decoded(password))),
-        })
     }
 }

@@ -32,7 +32,7 @@ const LEAST_BYTES_OF_A_THREAD: usize = 64 << 20;
 const EXPANSION_IN_MEMORY: u64 = 10;
 
 /// A query's record batches. The first is empty, and only carries the schema.
-pub type Results = Box<dyn Iterator<Item = Result<RecordBatch>>>;
+pub type Results = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 /// The memory that a query may use before it spills to temporary files.
 #[derive(Clone, Copy)]

@@ -58,7 +58,7 @@ impl Target {
             }
             None => {
                 context.configure_stores()?;
-                let service = context.service(None)?;
+                let service = context.service(&context.host, Default::default())?;
                 Way::Here(server::router(&service, Access::Operator(super::operator())))
             }
         };

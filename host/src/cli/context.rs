@@ -4,12 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use alluvium_model::error::Result;
-use alluvium_pipeline::config::{
-    Config, Dataset, Registered, Roots, Topics, configure_stores, home_of,
-};
+use alluvium_pipeline::config::{Config, Dataset, Registered, Topics, configure_stores, home_of};
 use alluvium_pipeline::{ConfigError, Host};
-use alluvium_service::Service;
-use alluvium_service::registry::{Address, Entry, Registry};
+use alluvium_service::registry::{Address, Registry};
+use alluvium_service::{Scopes, Service};
 
 use super::{DEFAULT_CONFIG, Options, location};
 use crate::error::CommandError;
@@ -33,9 +31,8 @@ impl Context {
         Ok(Self { options, host, registry, home })
     }
 
-    /// `roots` is the allow-list for definitions that are submitted through the API.
-    pub fn service(&self, roots: Option<Roots>) -> Result<Arc<Service>> {
-        Service::new(&self.host, &self.registry, CONSOLE, self.home.clone(), roots)
+    pub fn service(&self, host: &Host, scopes: Scopes) -> Result<Arc<Service>> {
+        Service::new(host, &self.registry, CONSOLE, self.home.clone(), scopes)
     }
 
     pub fn config_path(&self) -> &Path {
@@ -76,8 +73,11 @@ impl Context {
         }
         self.configure_stores()?;
         let entries = registry.entries()?;
-        let Registered { config, problems, .. } =
-            Registered::new(entries.iter().map(Entry::parts), &self.home, &self.host.stores, None);
+        let Registered { config, problems, .. } = Registered::new(
+            entries.iter().map(|it| Scopes::default().parts(it)),
+            &self.home,
+            &self.host.stores,
+        );
         Ok(Config { unusable: problems, ..config })
     }
 
@@ -131,6 +131,16 @@ impl Context {
                 self.registered().and_then(|all| all.dataset(name).cloned()).map_err(|_| unknown)
             }
             (Err(unknown), None) => Err(unknown),
+        }
+    }
+
+    /// Like [`Self::dataset_or_table`], but never a stand-in, which would not know the table's rejects and changelog.
+    pub fn defined_dataset(&self, name: &str) -> Result<Dataset> {
+        match self.dataset_or_table(name)? {
+            stand_in if stand_in.base.as_os_str().is_empty() => {
+                self.config()?.dataset(name).cloned()
+            }
+            dataset => Ok(dataset),
         }
     }
 

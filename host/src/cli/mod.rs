@@ -6,6 +6,7 @@ mod check;
 mod client;
 mod context;
 mod dataset;
+mod erase;
 mod generate;
 mod init;
 mod load;
@@ -116,6 +117,8 @@ enum Command {
     Backfill(backfill::Backfill),
     /// Build a table again from its source with today's config, and swap it in with one commit
     Reload(reload::Reload),
+    /// Remove a person's rows from the table, its changelog, its remembered changes and its rejects
+    Erase(erase::Erase),
     /// Show or set how far a dataset has read its source
     #[command(subcommand)]
     Positions(positions::Positions),
@@ -167,6 +170,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Exit> {
         Command::Table(command) => command.execute(context).map(|()| 0),
         Command::Backfill(command) => command.execute(context),
         Command::Reload(command) => command.execute(context),
+        Command::Erase(command) => command.execute(context).map(|()| 0),
         Command::Positions(command) => command.execute(context).map(|()| 0),
         Command::Plugin(command) => command.execute(context),
         Command::Apply(command) => command.execute(context).map(|()| 0),

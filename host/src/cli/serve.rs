@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use alluvium_model::error::Result;
+use alluvium_model::units::parse_size;
 use alluvium_pipeline::ConfigError;
 use alluvium_pipeline::config::{Roots, SECRETS_FOLDER};
 use alluvium_service::registry::{self, Address};
-use alluvium_service::server::{self, Access};
+use alluvium_service::server::{self, Access, Certificate};
 
 use super::context::Context;
 
@@ -17,7 +18,7 @@ pub struct Serve {
     /// The address to listen on. Any address except loopback requires credentials
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", env = "ALLUVIUM_LISTEN")]
     listen: String,
-    /// A file of users with their roles, tokens and passwords. ALLUVIUM_ADMIN_TOKEN and
+    /// A file of users with their roles, tokens, passwords and limits. ALLUVIUM_ADMIN_TOKEN and
     /// ALLUVIUM_READER_TOKEN work too
     #[arg(long, value_name = "FILE", env = "ALLUVIUM_USERS")]
     users: Option<PathBuf>,
@@ -26,6 +27,15 @@ pub struct Serve {
     /// machine]
     #[arg(long = "allow", value_name = "LOCATION", env = "ALLUVIUM_ALLOW", value_delimiter = ',')]
     roots: Vec<String>,
+    /// Serve HTTPS with the certificate chain in this PEM file. It is read again when it changes
+    #[arg(long, value_name = "FILE", env = "ALLUVIUM_TLS_CERT", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM file with that certificate's key
+    #[arg(long, value_name = "FILE", env = "ALLUVIUM_TLS_KEY", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The memory that the open batches of all datasets share. Past it, the large ones commit early
+    #[arg(long, value_name = "SIZE", default_value = "2GiB", env = "ALLUVIUM_MEMORY", value_parser = parse_size)]
+    memory: usize,
 }
 
 impl Serve {
@@ -35,9 +45,12 @@ impl Serve {
         let roots = Roots::new(&self.roots, &context.home, &self.own_files(context))
             .map_err(ConfigError::invalid)?;
         context.configure_stores()?;
+        let pair = self.tls_cert.clone().zip(self.tls_key.clone());
+        let certificate = pair.map(|(chain, key)| Certificate::load(chain, key)).transpose()?;
         let listener = server::bind(host, WHAT, &self.listen)?;
         access.check_address(listener.local_addr()?.ip())?;
-        let service = context.service(Some(roots))?;
+        let service = context
+            .service(&host.for_service(self.memory), access.scopes(roots, &context.home)?)?;
         if service.view()?.entries.is_empty() {
             tracing::info!(
                 "no dataset is in the registry {} yet. `alluvium apply` adds the config's",
@@ -45,7 +58,7 @@ impl Serve {
             );
         }
         super::runner::stop_on_signal(host)?;
-        server::serve(host, WHAT, listener, server::router(&service, access))?;
+        server::serve(host, WHAT, listener, server::router(&service, access), certificate)?;
         alluvium_service::supervise(&service);
         Ok(())
     }
@@ -66,7 +79,8 @@ impl Serve {
                 .iter()
                 .filter_map(std::env::var_os)
                 .map(PathBuf::from)
-                .chain(self.users.clone()),
+                .chain(self.users.clone())
+                .chain(self.tls_key.clone()),
         );
         files
     }

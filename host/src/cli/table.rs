@@ -69,6 +69,9 @@ pub enum Table {
         /// Put the source positions and the rejects back too, so that the records since are ingested again
         #[arg(long)]
         rewind: bool,
+        /// Allow a version from before an `erase`, which brings the erased rows and keys back
+        #[arg(long)]
+        undo_erase: bool,
     },
 }
 
@@ -132,9 +135,14 @@ impl Table {
             Self::Clean { .. } => {
                 table.clean().and_then(|done| report(context, name, &table, &done, &done))
             }
-            Self::Restore { version, as_of, rewind, .. } => {
-                restore(context, &dataset, &mut table, TimeTravel::of(*version, *as_of), *rewind)
-            }
+            Self::Restore { version, as_of, rewind, undo_erase, .. } => restore(
+                context,
+                &dataset,
+                &mut table,
+                TimeTravel::of(*version, *as_of),
+                *rewind,
+                *undo_erase,
+            ),
         }
     }
 }
@@ -145,6 +153,7 @@ fn restore(
     table: &mut alluvium_table::Table,
     to: TimeTravel,
     asks_to_rewind: bool,
+    may_undo_erasure: bool,
 ) -> Result<()> {
     let version = table.version_for(to)?;
     let rewind = asks_to_rewind || table.was_rewound_past(version)?;
@@ -160,7 +169,7 @@ fn restore(
     {
         return Err(CommandError::RejectsElsewhere { path: dataset.rejects.path.clone() }.into());
     }
-    let done = table.restore(version, rejects.as_mut())?;
+    let done = table.restore(version, rejects.as_mut(), may_undo_erasure)?;
     catalog::sync_or_warn(&context.host, dataset, table);
     context.audit(dataset, "table.restore", &format!("to version {}", done.restored_version));
     let positions = match rewind {

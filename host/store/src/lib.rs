@@ -11,6 +11,7 @@ mod error;
 mod escaped;
 pub mod glue;
 mod location;
+pub mod msk;
 mod onelake;
 pub mod paths;
 pub mod secrets;

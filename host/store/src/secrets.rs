@@ -23,10 +23,23 @@ pub fn note(secret: &str) {
 
 /// Registers a value that the user has declared a secret, which is redacted however short it is.
 pub fn note_named(secret: &str) {
+    let inside = |quoted: String| quoted[1..quoted.len() - 1].to_owned();
+    let in_json = |text: &str| inside(serde_json::Value::from(text).to_string());
+    // A message may quote it as Rust or JSON does, and a plugin's message is put on one line.
+    let spellings = [
+        secret.to_owned(),
+        inside(format!("{secret:?}")),
+        in_json(secret),
+        in_json(&in_json(secret)),
+        secret.replace(char::is_control, " "),
+        secret.split_whitespace().collect::<Vec<_>>().join(" "),
+    ];
     let mut known = KNOWN.write();
-    if !secret.is_empty() && !known.iter().any(|other| other == secret) {
-        known.push(secret.to_owned());
-        known.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    for spelling in spellings {
+        if !spelling.trim().is_empty() && !known.contains(&spelling) {
+            known.push(spelling);
+            known.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        }
     }
 }
 

@@ -22,7 +22,12 @@ use crate::{clients, disk, download, paths};
 pub struct Stores {
     pub runtime: tokio::runtime::Handle,
     pub(crate) state: Arc<Mutex<State>>,
+    pub fence: Option<Fence>,
 }
+
+/// Says whether a table's log may name a file that lies outside the table's folder.
+#[derive(Clone)]
+pub struct Fence(pub Arc<dyn Fn(&Path) -> bool + Send + Sync>);
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -34,7 +39,11 @@ pub(crate) struct State {
 impl Stores {
     pub fn new(runtime: tokio::runtime::Handle) -> Self {
         let state = State { settings: Settings::from_environment(), ..State::default() };
-        Self { runtime, state: Arc::new(Mutex::new(state)) }
+        Self { runtime, state: Arc::new(Mutex::new(state)), fence: None }
+    }
+
+    pub fn fenced(&self, allows: impl Fn(&Path) -> bool + Send + Sync + 'static) -> Self {
+        Self { fence: Some(Fence(Arc::new(allows))), ..self.clone() }
     }
 
     /// Applies the config's `storage` options, which override the environment.
@@ -135,6 +144,12 @@ impl Stores {
         let files = listed.objects.iter().map(|object| (&object.location, false));
         let named = |(key, is_folder): (&Key, bool)| Some((key.filename()?.to_owned(), is_folder));
         Ok(folders.chain(files).filter_map(named).collect())
+    }
+}
+
+impl std::fmt::Debug for Fence {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Fence")
     }
 }
 

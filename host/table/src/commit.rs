@@ -94,7 +94,7 @@ impl Table {
                 return Ok(Outcome::Committed);
             }
             let own = edit.adds.iter().chain(commit.adds.iter().filter(|_| landed.is_none()));
-            let own = own.filter(|_| !commit.keeps_files).chain(&edit.feed);
+            let own = own.chain(&edit.feed).filter(|_| !commit.keeps_files);
             self.discard(own.map(|file| &file.path).chain(&edit.other_files));
             staged.documents.iter().try_for_each(|name| self.delete_state(name))?;
             if landed.is_none() {

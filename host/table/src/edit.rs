@@ -53,6 +53,7 @@ pub enum Operation {
     ChangeSchema,
     Merge,
     Replace,
+    Delete,
     /// Replaces files with others that have the same rows.
     Optimize,
     Vacuum,

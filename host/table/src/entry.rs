@@ -57,6 +57,7 @@ impl Table {
             Operation::Append => ("WRITE", Some("Append")),
             Operation::Rewrite | Operation::Replace => ("WRITE", Some("Overwrite")),
             Operation::Merge => ("MERGE", None),
+            Operation::Delete => ("DELETE", None),
             Operation::ChangeSchema => ("UPDATE SCHEMA", None),
             Operation::Optimize => ("OPTIMIZE", None),
             Operation::Vacuum => ("VACUUM START", None),

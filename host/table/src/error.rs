@@ -141,6 +141,11 @@ pub enum Refusal {
     CannotProveDead { reason: String },
     #[error("its data file {file} is not in a store that it may name")]
     FileOutsideStore { file: String },
+    #[error(
+        "its log names {file}, which is outside the locations that this server allows. Its operator \
+         can add one with `serve --allow`"
+    )]
+    FileOutsideRoots { file: String },
     #[error("the partition value {value:?} is unreadable")]
     UnreadablePartitionValue { value: Option<String> },
     #[error("a data file does not fit the table's schema: {misfit}")]

@@ -41,7 +41,7 @@ impl Table {
     }
 
     pub(crate) fn replaces(&self) -> Option<&Path> {
-        let sites = self.path().parent().filter(|it| it.ends_with("_alluvium/reload"))?;
+        let sites = self.path().ancestors().nth(2).filter(|it| it.ends_with("_alluvium/reload"))?;
         sites.ancestors().nth(2)
     }
 

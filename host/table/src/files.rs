@@ -8,7 +8,7 @@ use alluvium_model::error::{Error, Result};
 use alluvium_model::exact_json::json_lines;
 use alluvium_model::rows::{columns_of, rows_of, select};
 use alluvium_model::schema::{conform, holds_variant};
-use alluvium_store::StorageError;
+use alluvium_store::{StorageError, paths};
 use alluvium_values::{Conversion, ScalarBuilder, find_field};
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use arrow::datatypes::{DataType, Fields};
@@ -161,14 +161,20 @@ impl Storage {
         let url =
             url.filter(|url| url.scheme() != "file" || self.log.root_url().scheme() == "file");
         let path = url.and_then(|url| alluvium_store::path_at(&url));
-        path.ok_or_else(|| self.refusal(Refusal::FileOutsideStore { file: file.path.clone() }))
+        let path = path
+            .ok_or_else(|| self.refusal(Refusal::FileOutsideStore { file: file.path.clone() }))?;
+        let is_inside = || paths::resolved(&path).starts_with(paths::resolved(&self.path));
+        match self.stores.fence.as_ref().is_none_or(|allows| is_inside() || allows.0(&path)) {
+            true => Ok(path),
+            false => Err(self.refusal(Refusal::FileOutsideRoots { file: file.path.clone() })),
+        }
     }
 }
 
 impl StoredFile {
     pub fn exists(&self) -> Result<bool> {
         let path = self.storage.path_of(&self.entry)?;
-        Ok(if alluvium_store::paths::is_url(&path) {
+        Ok(if paths::is_url(&path) {
             self.storage.stores.head(&path)?.is_some()
         } else {
             path.try_exists()?

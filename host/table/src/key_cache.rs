@@ -48,6 +48,13 @@ impl KeyCache {
         (self.made_for, self.used) = (made_for, self.files.values().map(|it| it.bytes()).sum());
     }
 
+    pub fn limit_to(&mut self, budget: usize) {
+        self.budget = budget;
+        if self.used > budget {
+            (self.files, self.used) = Default::default();
+        }
+    }
+
     pub fn get(&self, path: &str) -> Option<&Arc<FileKeys>> {
         self.files.get(path)
     }

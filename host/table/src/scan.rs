@@ -55,6 +55,10 @@ pub fn open_for_query(
     if head.columns.is_empty() {
         return Err(TableError::NoColumnsYet { name: path.to_owned() }.into());
     }
+    if stores.fence.is_some() {
+        let head = Some(Head::at(&storage, Some(head.version))?);
+        Table::with_head(storage.clone(), &Workers::new(1)?, head).file_paths()?;
+    }
     if head.protocol.reader_features().all(|feature| KNOWN_TO_DELTA_RS.contains(&feature)) {
         let mut table = DeltaTable::new(storage.log.clone());
         storage.wait(table.load_version(head.version))?;

@@ -98,8 +98,13 @@ pub struct TableSettings {
 pub struct RejectsSettings {
     /// The path of the rejects table. The default is the table's path plus `_rejects`.
     pub path: PathBuf,
-    /// Whether each rejected record is stored, which `rejects retry` needs.
+    /// Whether each rejected record is stored, which `rejects retry` needs. If not, reasons and
+    /// messages show no values either.
     pub keep_payload: bool,
+    /// How long a reject is kept, such as 30d. The default is until it is retried.
+    #[serde(deserialize_with = "units::some_duration")]
+    #[schemars(with = "Option<String>")]
+    pub retain: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -186,7 +191,7 @@ impl Default for TableSettings {
 
 impl Default for RejectsSettings {
     fn default() -> Self {
-        Self { path: PathBuf::new(), keep_payload: true }
+        Self { path: PathBuf::new(), keep_payload: true, retain: None }
     }
 }
 

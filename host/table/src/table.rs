@@ -28,6 +28,7 @@ pub struct Table {
     pub(crate) noted_ids: Option<usize>,
     pub(crate) key_cache: Mutex<KeyCache>,
     pub(crate) known_ids: Arc<Mutex<IdsByPath>>,
+    pub(crate) known_erased: crate::erased::Known,
 }
 
 impl Table {
@@ -48,13 +49,22 @@ impl Table {
     }
 
     pub(crate) fn with_head(storage: Storage, workers: &Workers, head: Option<Head>) -> Self {
-        let (workers, (key_cache, known_ids)) = (workers.clone(), Default::default());
-        Self { storage, workers, head, conflicts: 0, noted_ids: None, key_cache, known_ids }
+        let (workers, (key_cache, known_ids, known_erased)) = (workers.clone(), Default::default());
+        Self {
+            storage,
+            workers,
+            head,
+            conflicts: 0,
+            noted_ids: None,
+            key_cache,
+            known_ids,
+            known_erased,
+        }
     }
 
     /// Lets merges keep the keys of the files that they search, in up to this much memory.
     pub fn keep_keys(&mut self, bytes: usize) {
-        self.key_cache.get_mut().budget = bytes;
+        self.key_cache.get_mut().limit_to(bytes);
     }
 
     pub(crate) fn domain(&self, name: &str) -> Result<serde_json::Value> {

@@ -19,13 +19,14 @@ pub use self::container::open;
 use self::recursive::Unrolled;
 use crate::error::DecodeError;
 
-/// The length of the zero byte and the schema's id before a message's data.
-pub const PREFIX: usize = 5;
+/// The decoder wants each message after a zero byte and its schema's id. It gets only one schema.
+const ID: u32 = 0;
+const PREFIX: [u8; 5] = [0; 5];
 
 /// Returns the rows of the valid messages, if any, and the error of each invalid one by its index.
 pub fn decode(
     schema: &str,
-    id: u32,
+    id: &str,
     messages: &[&[u8]],
     normalize: Normalize,
 ) -> Result<(Option<RecordBatch>, BTreeMap<usize, String>)> {
@@ -33,10 +34,10 @@ pub fn decode(
     let schema = unrolled.as_ref().map_or(schema, |unrolled| &unrolled.schema);
     let fresh = |rows: usize| -> Result<Decoder, ArrowError> {
         let mut store = SchemaStore::new_with_type(FingerprintAlgorithm::Id);
-        store.set(Fingerprint::Id(id), AvroSchema::new(schema.to_owned()))?;
+        store.set(Fingerprint::Id(ID), AvroSchema::new(schema.to_owned()))?;
         ReaderBuilder::new()
             .with_writer_schema_store(store)
-            .with_active_fingerprint(Fingerprint::Id(id))
+            .with_active_fingerprint(Fingerprint::Id(ID))
             .with_batch_size(rows)
             .build_decoder()
     };
@@ -77,18 +78,20 @@ pub fn decode(
     Ok((rows.transpose()?, failures))
 }
 
-fn rewritten(unrolled: &Unrolled, message: &[u8]) -> Result<Vec<u8>, String> {
-    let (prefix, mut rest) = message.split_at_checked(PREFIX).unwrap_or_default();
-    let mut out = prefix.to_vec();
+fn rewritten(unrolled: &Unrolled, mut rest: &[u8]) -> Result<Vec<u8>, String> {
+    let mut out = Vec::new();
     unrolled.rewrite(&mut rest, &mut out)?;
     out.extend_from_slice(rest);
     Ok(out)
 }
 
 fn read(mut decoder: Decoder, messages: &[&[u8]], normalize: Normalize) -> Result<RecordBatch> {
-    for message in messages {
+    let mut message = PREFIX.to_vec();
+    for data in messages {
+        message.truncate(PREFIX.len());
+        message.extend_from_slice(data);
         let room = decoder.capacity();
-        let used = decoder.decode(message).map_err(ArrowError::from)?;
+        let used = decoder.decode(&message).map_err(ArrowError::from)?;
         if used != message.len() || decoder.capacity() + 1 != room {
             let problem = if decoder.capacity() == room {
                 DecodeError::ShortMessage

@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use super::event::{Event, value_of};
 use super::unavailable::Placeholder;
+use crate::frame::Framed;
 use crate::json::Object;
 use crate::logical::has_tags;
-use crate::message::schema_id;
 use crate::settings::Keyed;
 
 /// What to search a chunk for.
@@ -40,7 +40,9 @@ impl Marks<'_> {
             Encoding::Message { .. } => {
                 let deletes = self.keyed.is_some_and(|keyed| keyed.tombstones_delete);
                 deletes && chunk.attributes.iter().any(|message| message.is_tombstone)
-                    || records.iter().any(|record| schema_id(record).is_some())
+                    || (0..)
+                        .zip(records.iter())
+                        .any(|(at, it)| Framed::value(chunk, at, it).id.is_some())
                     || self.are_in_json(records)
             }
             Encoding::Arrow => alluvium_model::payload::rows_from_streams(records)

@@ -22,8 +22,8 @@ pub struct MessageKeys<'a> {
     pub messages: Messages<'a>,
 }
 
-impl MessageKeys<'_> {
-    pub(super) fn key_of(&self, record: u32) -> Option<&[u8]> {
+impl<'a> MessageKeys<'a> {
+    pub(super) fn key_of(&self, record: u32) -> Option<&'a [u8]> {
         self.chunk.attributes.get(record as usize)?.key.as_deref()
     }
 
@@ -83,7 +83,7 @@ impl MessageKeys<'_> {
     }
 
     /// Gives each delete without a row its message's key as the row.
-    pub(super) fn add_rows<'a>(&self, task: &Task, mut opened: Opened<'a>) -> Result<Opened<'a>> {
+    pub(super) fn add_rows<'o>(&self, task: &Task, mut opened: Opened<'o>) -> Result<Opened<'o>> {
         opened.flush_json(task)?;
         let mut wanted = std::mem::take(&mut opened.without_row);
         wanted.sort_unstable();

@@ -48,6 +48,8 @@ pub struct Block {
     pub keeps_columns: bool,
     /// Whether the chain makes that column, so that no setting of the source can help.
     pub is_computed: bool,
+    /// Whether the first break is of a masked column.
+    pub is_masked: bool,
     pub position: Option<String>,
     pub value: Option<String>,
     /// The error that a plugin or an expression raised on the changed type.
@@ -152,6 +154,16 @@ impl Block {
             BreakKind::Rename(new) => {
                 let new = new.first().map_or("", String::as_str);
                 let name = new.rsplit('.').next().unwrap_or(new);
+                if self.is_masked {
+                    return vec![
+                        format!("`{path}` is masked, so add `{new}` to the mask's `columns`"),
+                        format!(
+                            "to keep the old name, put a casting plugin before the mask, `{{ use: builtin:cast, config: {{ rename: {{ {new}: {path} }} }} }}`"
+                        ),
+                        format!("leave it out, with `drop: [{new}]`"),
+                        approve(&format!("store `{new}` unmasked")),
+                    ];
+                }
                 vec![
                     format!(
                         "if the table is to follow it, run `alluvium schema rename-column {} {path} {name}`",

@@ -48,9 +48,12 @@ pub fn stack(upper: &RecordBatch, lower: &RecordBatch) -> Result<RecordBatch, Ar
 
 /// The first row that has a value, not null, at `path`.
 pub fn first_value(rows: &RecordBatch, path: &str) -> Option<usize> {
-    let whole = StructArray::from(rows.clone());
-    let has_value = presence(&whole, "", path);
-    has_value.iter().position(|&has| has)
+    has_values_at(rows, path).iter().position(|&has| has)
+}
+
+/// For each row, whether it has a value at `path`.
+pub fn has_values_at(rows: &RecordBatch, path: &str) -> Vec<bool> {
+    presence(&StructArray::from(rows.clone()), "", path)
 }
 
 fn presence(array: &dyn Array, at: &str, path: &str) -> Vec<bool> {

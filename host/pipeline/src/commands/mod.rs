@@ -3,6 +3,7 @@
 pub mod alter;
 pub mod backfill;
 pub mod check;
+pub mod erase;
 pub mod evolve;
 pub mod pipe;
 pub mod rebuild;

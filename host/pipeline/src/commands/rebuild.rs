@@ -114,6 +114,11 @@ fn beyond_the_source(
     needed: Needed,
 ) -> Result<Vec<String>> {
     let (source, mut found) = (&dataset.source, Vec::new());
+    if !state.layout.mode.is_keyed() && table.erased()?.erasures > 0 {
+        found.push(
+            "rows were erased, and without keys nothing would keep them from coming back".into(),
+        );
+    }
     if needed == Needed::Newest {
         return Ok(found);
     }

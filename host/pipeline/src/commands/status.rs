@@ -47,9 +47,7 @@ impl DatasetStatus {
             table_version: table.version(),
             schema_version: Some(table.schema_state()?.version).filter(|&version| version > 0),
             backlog: source.backlog(),
-            rejects: rejects
-                .read(&table)?
-                .try_fold(0, |count, reject| reject.map(|_| count + 1))?,
+            rejects: rejects.count(&table)?,
             rejects_missing: rejects.missing(&table)?,
             blocked: blocked_reason.is_some(),
             blocked_reason,

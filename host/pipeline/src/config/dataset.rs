@@ -82,6 +82,9 @@ pub struct Dataset {
     /// Whether it was submitted through the API, and so is limited to the server's allow-list.
     #[serde(skip)]
     pub is_confined: bool,
+    /// If so, the rights of the user who submitted it.
+    #[serde(skip)]
+    pub scope: std::sync::Arc<super::scope::Scope>,
     /// Whether it was built from the flags of `load`.
     #[serde(skip)]
     pub is_ad_hoc: bool,

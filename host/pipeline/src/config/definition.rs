@@ -14,6 +14,7 @@ use super::overrides::{check_survives_json, merge_patch};
 use super::references::{
     Reference, Resolve, filled, from_environment, marked_problem, or_marked, parts,
 };
+use super::scope::Scope;
 use super::yaml::{from_json, from_yaml};
 use super::{Document, with_text};
 
@@ -52,7 +53,7 @@ impl Definition {
     }
 
     /// Parses the definition and resolves its secrets. The caller must still complete the dataset.
-    pub(super) fn dataset(&self) -> Result<Dataset, String> {
+    pub(super) fn dataset(&self, scope: &Scope) -> Result<Dataset, String> {
         let fill = |place: &[&str], text: &str| {
             // A table's own settings have the same rules as the common ones.
             let key = match place {
@@ -68,6 +69,9 @@ impl Definition {
                 Reference::Secret(_) if !takes_secrets(key, text) => Err(
                     "a secret is for Kafka's options, a plugin's config, or the credentials in a URL".into(),
                 ),
+                Reference::Secret(name) if !scope.has_secret(name) => Err(format!(
+                    "this user may not use a secret `{name}`. The server's operator can add it to their `secrets`"
+                )),
                 _ => from_environment(reference),
             }
             };
@@ -137,7 +141,10 @@ fn with_texts(value: &Value, place: &[&str], edit: Edit) -> Result<Value, String
 fn is_url_place(place: &[&str]) -> bool {
     matches!(
         place,
-        ["source", .., "schema_registry"] | ["plugins", _, "use"] | ["plugins", _, "files", _]
+        ["source", .., "schema_registry"]
+            | ["source", .., "schema_registry", "url"]
+            | ["plugins", _, "use"]
+            | ["plugins", _, "files", _]
     )
 }
 
@@ -148,8 +155,12 @@ fn takes_secrets(place: &[&str], text: &str) -> bool {
     let address = text.strip_prefix("https://").or(text.strip_prefix("http://"));
     let after_user = address.and_then(|address| address.rsplit('@').next());
     match place {
-        ["source", "kafka", "options", _] | ["plugins", _, "config", ..] => true,
-        ["source", .., "schema_registry"] => after_user.is_some_and(has_no_secret),
+        ["source", "kafka", "options", _]
+        | ["plugins", _, "config", ..]
+        | ["source", .., "schema_registry", "token"] => true,
+        ["source", .., "schema_registry"] | ["source", .., "schema_registry", "url"] => {
+            after_user.is_some_and(has_no_secret)
+        }
         _ => {
             is_url_place(place)
                 && after_user.and_then(|it| it.split('?').next()).is_some_and(has_no_secret)
@@ -160,14 +171,17 @@ fn takes_secrets(place: &[&str], text: &str) -> bool {
 fn check_has_no_credentials(place: &[&str], text: &str) -> Result<(), String> {
     let parts = parts(text);
     let written: String = parts.iter().map(|(before, _)| *before).collect();
+    let is_plain =
+        !parts.iter().any(|(_, reference)| matches!(reference, Some(Reference::Secret(_))));
     let has_credentials = match place {
+        ["source", .., "schema_registry", "token"] => is_plain,
         ["source", "kafka", "options", key]
             if SECRET_OPTIONS.iter().any(|it| key.ends_with(it)) =>
         {
-            !parts.iter().any(|(_, reference)| matches!(reference, Some(Reference::Secret(_))))
+            is_plain
         }
         // A schema registry's password may have slashes.
-        [.., "schema_registry"] => {
+        [.., "schema_registry"] | [.., "schema_registry", "url"] => {
             let user = written.split_once("://").and_then(|(_, rest)| rest.rsplit_once('@'));
             user.and_then(|(user, _)| user.split_once(':'))
                 .is_some_and(|(_, word)| !word.is_empty())

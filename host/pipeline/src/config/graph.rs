@@ -8,6 +8,7 @@ use alluvium_store::location;
 use super::Config;
 use super::dataset::Dataset;
 use super::dataset::Routing;
+use super::scope::Scope;
 
 impl Config {
     /// Fills in each source's inputs, and sorts each dataset after those that it reads from. An
@@ -15,7 +16,10 @@ impl Config {
     pub(super) fn link(&mut self) -> Result<(), (String, String)> {
         for index in 0..self.datasets.len() {
             let dataset = &self.datasets[index];
-            let inputs = self.inputs_of(dataset);
+            let reads_tables = dataset.source.sql.is_some() || dataset.source.delta.is_some();
+            let seen =
+                (reads_tables && dataset.scope.is_limited()).then(|| self.seen_by(&dataset.scope));
+            let inputs = seen.as_ref().unwrap_or(self).inputs_of(dataset);
             let inputs = inputs.map_err(|problem| (dataset.name.clone(), problem))?;
             self.datasets[index].source.inputs = inputs;
         }
@@ -29,6 +33,25 @@ impl Config {
             .try_for_each(|index| self.visit(index, &mut Vec::new(), &mut order))?;
         self.datasets = order.into_iter().map(|index| self.datasets[index].clone()).collect();
         Ok(())
+    }
+
+    /// Only the datasets and templates that exist for this scope.
+    pub(super) fn seen_by(&self, scope: &Scope) -> Self {
+        Self {
+            datasets: self
+                .datasets
+                .iter()
+                .filter(|it| scope.has_dataset(it.written_name()))
+                .cloned()
+                .collect(),
+            templates: self
+                .templates
+                .iter()
+                .filter(|it| scope.has_dataset(&it.name))
+                .cloned()
+                .collect(),
+            ..Self::default()
+        }
     }
 
     fn inputs_of(&self, dataset: &Dataset) -> Result<Vec<Input>, String> {

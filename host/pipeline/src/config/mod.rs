@@ -1,5 +1,6 @@
 //! Parses and validates dataset definitions, and explains their mistakes.
 
+mod confine;
 mod dataset;
 mod definition;
 mod expand;
@@ -13,6 +14,7 @@ mod references;
 mod registered;
 mod roots;
 mod routing;
+mod scope;
 mod template;
 mod validate;
 mod yaml;
@@ -35,6 +37,7 @@ use references::{Reference, Resolve, from_environment, marked_problem, or_marked
 pub use registered::Registered;
 pub use roots::Roots;
 use schemars::JsonSchema;
+pub use scope::{Patterns, Scope};
 use serde::Deserialize;
 pub use template::Template;
 pub use validate::distinct;

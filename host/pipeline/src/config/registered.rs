@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use alluvium_store::Stores;
 
@@ -10,9 +11,13 @@ use super::Config;
 use super::dataset::Dataset;
 use super::definition::Definition;
 
+use super::confine::{confine, confine_inputs};
 use super::dataset::Router;
-use super::roots::{self, Roots};
+use super::scope::Scope;
 use super::template::Template;
+
+/// Stands for a problem whose own words would name a dataset that the user must not learn of.
+const TAKEN: &str = "its name or one of its paths is taken. Choose another";
 
 pub struct Registered {
     pub config: Config,
@@ -23,13 +28,12 @@ pub struct Registered {
 }
 
 impl Registered {
-    /// Each definition comes with its name and whether the allow-list applies to it. If two want
-    /// the same path, the earlier one gets it. Without `roots`, locations are not checked.
+    /// Each definition comes with its name, and with its user's rights if it came by API. If two want
+    /// the same path, the earlier one gets it.
     pub fn new<'a>(
-        definitions: impl IntoIterator<Item = (&'a str, &'a Definition, bool)>,
+        definitions: impl IntoIterator<Item = (&'a str, &'a Definition, Option<Arc<Scope>>)>,
         home: &Path,
         stores: &Stores,
-        roots: Option<&Roots>,
     ) -> Self {
         let mut all = Self {
             config: Config::default(),
@@ -37,26 +41,31 @@ impl Registered {
             templates_of: BTreeMap::new(),
         };
         let mut members = Vec::new();
-        for (name, definition, is_confined) in definitions {
-            let added = definition.dataset().and_then(|written| {
-                let written = Dataset { is_confined, ..written };
+        for (name, definition, scope) in definitions {
+            let (is_confined, scope) = (scope.is_some(), scope.unwrap_or_default());
+            let added = definition.dataset(&scope).and_then(|written| {
+                let written = Dataset { is_confined, scope: scope.clone(), ..written };
                 if let Some(routed) = Router::of(name, &written, home)? {
                     let models = routed.router().map(Router::models).transpose()?;
-                    models.iter().flatten().try_for_each(|it| roots::confine(it, roots))?;
+                    models.iter().flatten().try_for_each(confine)?;
                     let found = routed.router().map(|router| router.members(stores));
-                    return all
-                        .add(routed, roots)
-                        .map(|()| members.extend(found.into_iter().flatten()));
+                    return all.add(routed).map(|()| members.extend(found.into_iter().flatten()));
                 }
                 let Some(template) = Template::of(name, &written, home, stores)? else {
-                    return all.add(written.completed(name, home)?, roots);
+                    return all.add(written.completed(name, home)?);
                 };
                 // The template must pass the allow-list before its folder or its topics are listed.
                 let model = template.model()?;
-                roots::confine(&model, roots)?;
-                template.variants()?.iter().try_for_each(|it| roots::confine(it, roots))?;
+                confine(&model)?;
+                template.variants()?.iter().try_for_each(confine)?;
                 let others = all.config.templates.iter().flat_map(Template::model);
-                model.clash_with(&others.collect::<Vec<_>>()).map_or(Ok(()), Err)?;
+                let (seen, hidden): (Vec<_>, Vec<_>) =
+                    others.partition(|it| scope.has_dataset(&it.name));
+                model
+                    .clash_with(&hidden)
+                    .map(|_| TAKEN.into())
+                    .or_else(|| model.clash_with(&seen))
+                    .map_or(Ok(()), Err)?;
                 let listed = template.datasets();
                 // While its brokers are down, the tables of a topic's template can still be found.
                 if listed.is_ok() || template.has_topics() {
@@ -72,10 +81,10 @@ impl Registered {
         });
         for member in members {
             all.templates_of.insert(member.name.clone(), member.written_name().to_owned());
-            let (name, added) = (member.name.clone(), all.add(member, roots));
+            let (name, added) = (member.name.clone(), all.add(member));
             all.problems.extend(added.err().map(|problem| (name, problem)));
         }
-        while let Err((name, problem)) = all.config.link().and_then(|()| all.check_inputs(roots)) {
+        while let Err((name, problem)) = all.config.link().and_then(|()| all.check_inputs()) {
             all.config.datasets.retain(|dataset| dataset.name != name);
             all.problems.insert(name, problem);
         }
@@ -90,49 +99,71 @@ impl Registered {
             .filter(move |(name, _)| self.templates_of.get(*name).is_some_and(|of| of == template))
     }
 
-    fn add(&mut self, dataset: Dataset, roots: Option<&Roots>) -> Result<(), String> {
-        let others = &self.config.datasets;
-        if others.iter().any(|other| other.name == dataset.name) {
-            return Err("a dataset and a template's folder have this one name. Rename one".into());
-        }
-        roots::confine(&dataset, roots)?;
-        dataset.clash_with(others).map_or(Ok(()), Err)?;
-        // Vacuum would take the inner table's files for orphans of the outer one.
-        let is_nested = |other: &&Dataset| {
-            let nest = |a: &Path, b: &Path| a != b && (a.starts_with(b) || b.starts_with(a));
-            dataset.outputs().any(|ours| other.outputs().any(|theirs| nest(ours, theirs)))
+    /// Only what exists for this scope.
+    pub fn seen_by(&self, scope: &Scope) -> Self {
+        let is_seen =
+            |name: &String| scope.has_dataset(self.templates_of.get(name).unwrap_or(name));
+        let seen = |all: &BTreeMap<String, String>| {
+            all.clone().into_iter().filter(|(name, _)| is_seen(name)).collect()
         };
-        if let Some(other) = others.iter().find(is_nested) {
-            return Err(format!(
-                "its tables and those of `{}` lie one inside the other. Put them side by side",
-                other.name
-            ));
+        Self {
+            config: self.config.seen_by(scope),
+            problems: seen(&self.problems),
+            templates_of: seen(&self.templates_of),
         }
-        // A table among source files is refused too, as its vacuum would take them for orphans.
-        let pairs = others.iter().flat_map(|other| [(&dataset, other), (other, &dataset)]);
-        for (writer, reader) in pairs.chain([(&dataset, &dataset)]) {
-            let overlaps = |files: &&PathBuf| {
-                writer.outputs().any(|table| {
-                    files.starts_with(table)
-                        || writer.name != reader.name && table.starts_with(files)
-                })
-            };
-            if let Some(files) = reader.source.files.as_ref().filter(overlaps) {
-                return Err(format!(
-                    "a table of `{}` would lie among the files that `{}` reads, {}. Give it a folder of its own",
-                    writer.name,
-                    reader.name,
-                    alluvium_store::paths::shown(files)
-                ));
-            }
-        }
+    }
+
+    fn add(&mut self, dataset: Dataset) -> Result<(), String> {
+        confine(&dataset)?;
+        let others = self.config.datasets.iter();
+        let (seen, hidden): (Vec<_>, Vec<_>) =
+            others.partition(|it| dataset.scope.has_dataset(it.written_name()));
+        check_beside(&dataset, &seen)?;
+        check_beside(&dataset, &hidden).map_err(|_| TAKEN)?;
         self.config.datasets.push(dataset);
         Ok(())
     }
 
-    fn check_inputs(&self, roots: Option<&Roots>) -> Result<(), (String, String)> {
-        self.config.datasets.iter().try_for_each(|dataset| {
-            roots::confine_inputs(dataset, roots).map_err(|problem| (dataset.name.clone(), problem))
+    fn check_inputs(&self) -> Result<(), (String, String)> {
+        let all = &self.config.datasets;
+        all.iter().try_for_each(|it| {
+            confine_inputs(it, all).map_err(|problem| (it.name.clone(), problem))
         })
     }
+}
+
+fn check_beside(dataset: &Dataset, others: &[&Dataset]) -> Result<(), String> {
+    if others.iter().any(|other| other.name == dataset.name) {
+        return Err("a dataset and a template's folder have this one name. Rename one".into());
+    }
+    dataset.clash_with(others.iter().copied()).map_or(Ok(()), Err)?;
+    // Vacuum would take the inner table's files for orphans of the outer one.
+    let is_nested = |other: &&Dataset| {
+        let nest = |a: &Path, b: &Path| a != b && (a.starts_with(b) || b.starts_with(a));
+        dataset.outputs().any(|ours| other.outputs().any(|theirs| nest(ours, theirs)))
+    };
+    if let Some(other) = others.iter().copied().find(is_nested) {
+        return Err(format!(
+            "its tables and those of `{}` lie one inside the other. Put them side by side",
+            other.name
+        ));
+    }
+    // A table among source files is refused too, as its vacuum would take them for orphans.
+    let pairs = others.iter().flat_map(|&other| [(dataset, other), (other, dataset)]);
+    for (writer, reader) in pairs.chain([(dataset, dataset)]) {
+        let overlaps = |files: &&PathBuf| {
+            writer.outputs().any(|table| {
+                files.starts_with(table) || writer.name != reader.name && table.starts_with(files)
+            })
+        };
+        if let Some(files) = reader.source.files.as_ref().filter(overlaps) {
+            return Err(format!(
+                "a table of `{}` would lie among the files that `{}` reads, {}. Give it a folder of its own",
+                writer.name,
+                reader.name,
+                alluvium_store::paths::shown(files)
+            ));
+        }
+    }
+    Ok(())
 }

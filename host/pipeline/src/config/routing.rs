@@ -71,6 +71,7 @@ impl Router {
             variants: Default::default(),
             has_own_settings: variant.is_some(),
             is_confined: self.written.is_confined,
+            scope: self.written.scope.clone(),
             member_of: Some((self.name.clone(), value.to_owned())),
             routing: Routing::Member { column: self.column.clone(), route },
             ..variant.unwrap_or(&self.written).clone()

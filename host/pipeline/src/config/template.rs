@@ -219,6 +219,7 @@ impl Template {
             variants: Default::default(),
             has_own_settings: variant.is_some(),
             is_confined: self.written.is_confined,
+            scope: self.written.scope.clone(),
             config_file: self.written.config_file.clone(),
             member_of: Some((self.name.clone(), table.to_owned())),
             ..variant.unwrap_or(&self.written).clone()

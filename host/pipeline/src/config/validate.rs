@@ -5,7 +5,7 @@ use std::path::Path;
 use alluvium_decode::Envelope;
 use alluvium_model::change::is_added;
 use alluvium_model::error::Result;
-use alluvium_model::schema::{Mode, holds_variant, is_within};
+use alluvium_model::schema::{Mode, is_within};
 use alluvium_sandbox::{PluginName, PluginSettings};
 use alluvium_source::{SourceSettings, Tombstones};
 use alluvium_store::{location, paths};
@@ -43,12 +43,6 @@ impl Dataset {
         };
         self.table.set_codec()?;
         self.table.set_iceberg()?;
-        let mut variants = self.source.types.iter().filter(|(_, of)| holds_variant(&of.0));
-        if let Some((name, _)) = variants.find(|_| self.table.iceberg == Some(true)) {
-            return Err(format!(
-                "`table.iceberg` cannot show the variant in `{name}`. Declare a string"
-            ));
-        }
         let changelog = self.table.changelog.as_ref();
         self.table.changelog =
             changelog.map(|path| location("table.changelog", path, base)).transpose()?;

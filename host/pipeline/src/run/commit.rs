@@ -30,6 +30,7 @@ impl Pipeline<'_> {
             mut outbox,
             mut tally,
             yielded,
+            share: _held_until_committed,
             ..
         } = batch;
         let settings = &stages.dataset.table;

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use alluvium_model::budget::Share;
 use alluvium_model::change::Changes;
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
@@ -33,6 +34,8 @@ pub enum Filled {
     Batch(Box<Pending>),
     /// The table was restored or its schema changed while the batch was still empty.
     Stale,
+    /// Nothing has come for a while, and the turn ends.
+    Parked,
     Interrupted(Interruption),
 }
 
@@ -57,6 +60,7 @@ pub struct Pending {
     pub tally: Tally,
     pub yielded: Option<Fields>,
     pub then: Then,
+    pub share: Share,
     /// Whether the source has withdrawn the records. It is asked once the batch is closed.
     pub is_taken_back: Option<bool>,
     is_closed: bool,
@@ -74,6 +78,7 @@ impl Pipeline<'_> {
         let mut batch = Pending::new(
             self.table.writer(&plan.columns, &settings.partition_by, &settings.properties),
             plan,
+            self.run.host.budget.share(),
         );
         batch.snapshot = settings.delete_missing.then(Snapshot::default);
         let filled = self.gather(stages, &mut batch);
@@ -108,7 +113,12 @@ impl Pipeline<'_> {
                 }
                 if batch.records_in == 0 && self.last_look.elapsed() >= LOOK_INTERVAL {
                     self.last_look = Instant::now();
-                    if self.table.refresh_outdates_plans()? {
+                    let known = self.table.version();
+                    let is_stale = self.table.refresh_outdates_plans()?;
+                    if self.table.version() != known {
+                        self.linger();
+                    }
+                    if is_stale {
                         return Ok(Some(Filled::Stale));
                     }
                     self.deliver()?;
@@ -117,6 +127,9 @@ impl Pipeline<'_> {
                     if idle_looks == 2 {
                         release_freed_memory(&self.run.host.workers);
                     }
+                }
+                if batch.records_in == 0 && self.park() {
+                    return Ok(Some(Filled::Parked));
                 }
                 self.run.host.stop.sleep(IDLE_PAUSE);
                 continue;
@@ -172,8 +185,10 @@ impl Pipeline<'_> {
             // Once an interval has passed since the last commit, records need not wait any longer.
             Next::Idle => {
                 let is_due = self.last_commit.is_none_or(|last| last.elapsed() >= limits.interval);
-                batch.is_closed =
-                    self.run.follow && is_due && (batch.records_in > 0 || self.source.has_moved());
+                let has_news = batch.records_in > 0
+                    || self.source.has_moved()
+                    || self.table.lacks(&self.run.dataset.table.properties);
+                batch.is_closed = self.run.follow && is_due && has_news;
             }
             Next::Restart => (batch.is_closed, batch.then) = (true, Then::Resume),
             Next::End => (batch.is_closed, batch.then) = (true, Then::Finish),
@@ -185,7 +200,10 @@ impl Pipeline<'_> {
     fn room_in(&mut self, batch: &mut Pending) -> Room {
         let limits = &self.run.dataset.batch;
         let records = limits.max_rows.get().saturating_sub(batch.records_in);
-        let bytes = limits.max_bytes.saturating_sub(batch.bytes_in.max(batch.bytes_out));
+        let held = batch.bytes_in.max(batch.bytes_out);
+        batch.share.set(held);
+        let bytes =
+            if batch.share.is_overdrawn() { 0 } else { limits.max_bytes.saturating_sub(held) };
         let is_overdue =
             self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
         if self.run.host.stop.is_requested() {
@@ -219,7 +237,7 @@ impl Pipeline<'_> {
 }
 
 impl Pending {
-    fn new(writer: Writer, plan: Arc<Plan>) -> Self {
+    fn new(writer: Writer, plan: Arc<Plan>, share: Share) -> Self {
         Self {
             plan,
             writer,
@@ -230,6 +248,7 @@ impl Pending {
             tally: Tally::default(),
             yielded: None,
             then: Then::GoOn,
+            share,
             is_taken_back: None,
             is_closed: false,
             opened: Instant::now(),

@@ -84,6 +84,19 @@ impl Members {
         Ok(())
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.all.values().map(|member| member.dataset.name.as_str())
+    }
+
+    /// Whether one is waiting to be tried again.
+    pub fn have_failures(&self) -> bool {
+        self.all.values().any(|member| member.failure.is_some())
+    }
+
+    pub fn rest(&self) {
+        self.chains.values().for_each(|chain| chain.rest());
+    }
+
     /// Each member's report, with its error if it has not taken all its records.
     pub fn into_reports(self) -> Vec<(Report, Option<Error>)> {
         self.all.into_values().map(|it| (it.report, it.failure.map(|(error, _)| error))).collect()

@@ -4,6 +4,7 @@ mod commit;
 mod fill;
 mod guards;
 mod members;
+pub mod parking;
 mod reload;
 pub mod report;
 mod spool;
@@ -68,6 +69,8 @@ struct Pipeline<'a> {
     has_checked_surroundings: bool,
     has_noted_reader: bool,
     members: members::Members,
+    /// It is set if the run parks while it is idle.
+    turn: Option<parking::Turn>,
 }
 
 /// What a routed table keeps from one of its runs to the next.
@@ -106,8 +109,9 @@ pub fn run(run: &Run, source: &mut dyn Source) -> (Report, Result<()>) {
     let mut report = Report::new(run.dataset, &run.chain);
     let result = Kept::open(run.host, run.dataset).and_then(|kept| {
         let mut pipeline = Pipeline::new(run, source, kept, &mut report);
-        let result =
-            upkeep::beside(run, pipeline.table.has_mirror(), || pipeline.ingest_with_retries())?;
+        let result = upkeep::beside(run, pipeline.table.has_mirror(), &Default::default(), || {
+            pipeline.ingest_with_retries()
+        })?;
         let result = pipeline.wind_up(result).and_then(|()| pipeline.verdict());
         report.members = pipeline.members.into_reports();
         result.and_then(|()| if run.follow { Ok(()) } else { report.check_members() })
@@ -127,8 +131,7 @@ fn run_as_member(
     let result = pipeline.ingest_with_retries();
     let result = pipeline.wind_up(result);
     pipeline.report.seconds += started.elapsed().as_secs_f64();
-    let Pipeline { table, rejects, changelog, warned, .. } = pipeline;
-    (Kept { table, rejects, changelog, warned }, result)
+    (pipeline.into_kept(), result)
 }
 
 impl<'a> Pipeline<'a> {
@@ -143,6 +146,7 @@ impl<'a> Pipeline<'a> {
                     None => return self.finish(),
                 },
                 Ok(Filled::Stale) => Start::FromTable,
+                Ok(Filled::Parked) => return Ok(()),
                 Ok(Filled::Interrupted(why)) => self.recover(stages, why)?,
                 Err(error) if !error.is_transient() && self.fall_back(&error) => Start::FromTable,
                 Err(error) => return Err(error),
@@ -170,8 +174,12 @@ impl<'a> Pipeline<'a> {
             batch.spool.discard(&self.table);
             return Ok(Some(Start::FromTable));
         }
-        let then = batch.then;
-        Ok(match (self.commit(stages, batch)?, then) {
+        let (then, Run { dataset, follow, .. }) = (batch.then, self.run);
+        let room_for_keys = dataset.table.key_cache.min(batch.share.fair_bytes() / 2);
+        self.table.keep_keys(if *follow { room_for_keys } else { 0 });
+        let outcome = self.commit(stages, batch)?;
+        self.linger();
+        Ok(match (outcome, then) {
             (Outcome::Overtaken, _) | (_, Then::Resume) => Some(Start::FromTable),
             (_, Then::GoOn) => Some(Start::AfterCommit),
             (_, Then::Finish) => None,
@@ -220,8 +228,7 @@ impl<'a> Pipeline<'a> {
     }
 
     fn new(run: &'a Run, source: &'a mut dyn Source, kept: Kept, report: &'a mut Report) -> Self {
-        let Kept { mut table, rejects, changelog, warned } = kept;
-        table.keep_keys(if run.follow { run.dataset.table.key_cache } else { 0 });
+        let Kept { table, rejects, changelog, warned } = kept;
         Self {
             run,
             chain: run.chain.clone(),
@@ -240,7 +247,13 @@ impl<'a> Pipeline<'a> {
             has_checked_surroundings: false,
             has_noted_reader: false,
             members: Default::default(),
+            turn: None,
         }
+    }
+
+    fn into_kept(self) -> Kept {
+        let Self { table, rejects, changelog, warned, .. } = self;
+        Kept { table, rejects, changelog, warned }
     }
 
     /// A retry after a transient error starts from the table's positions, so no record is lost or
@@ -248,6 +261,7 @@ impl<'a> Pipeline<'a> {
     fn ingest_with_retries(&mut self) -> Result<()> {
         let Run { host, dataset, follow, observe, .. } = self.run;
         let (mut failures, mut commits) = (0_u32, 0);
+        self.warn(upkeep::warning(dataset).filter(|_| dataset.route().is_none()).as_slice());
         let mut result = self.ingest();
         while let Some(error) = result.as_ref().err().filter(|error| error.is_transient()) {
             failures = if commits == self.report.commits { failures.saturating_add(1) } else { 1 };

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Pipeline;
 use super::report::Event;
+use super::{Pipeline, Run};
 use crate::config::Dataset;
 use crate::stages::chain::{Chain, Stamps, stamps};
 
@@ -44,6 +44,14 @@ impl Watch {
             self.next_look = Instant::now() + INTERVAL;
         }
         is_due
+    }
+
+    /// After a long pause: waits to see a change twice, so that the next batch has the new files.
+    pub fn settle(&mut self, run: &Run) {
+        self.next_look = Instant::now();
+        if !self.is_due(run.dataset) && self.seen != self.handled {
+            run.host.stop.sleep(INTERVAL);
+        }
     }
 }
 

@@ -1,13 +1,17 @@
-//! Schedules table maintenance alongside ingestion: compaction, vacuum, log cleanup, the Iceberg
-//! metadata and the Glue entries. A failure here is reported and retried, and never stops the dataset.
+//! Schedules table maintenance alongside ingestion: compaction, vacuum, log cleanup, expiry of
+//! rejects, the Iceberg metadata and the Glue entries.
+//!
+//! A failure here is reported and retried, and never stops the dataset.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use alluvium_model::error::Result;
 use alluvium_model::work::{STACK_BYTES, Stop};
 use alluvium_table::{Compaction, Mirror, SAFE_RETENTION, Sweep, Table};
 use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
 
 use super::Run;
 use super::report::Event;
@@ -22,12 +26,14 @@ const CLEAN_INTERVAL: Duration = Duration::from_hours(24);
 /// How often the Glue entry is compared with the table's schema.
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 const MIRROR_INTERVAL: Duration = Duration::from_secs(1);
+const EXPIRY_INTERVAL: Duration = Duration::from_hours(1);
 const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Task {
     Iceberg,
     Glue,
+    Expire,
     Compact,
     Vacuum,
     Clean,
@@ -44,36 +50,56 @@ struct Upkeep<'a> {
     mirrored: Option<(Option<u64>, Instant)>,
 }
 
+/// For each upkeep thread, when it next has work if the table stays as it is. That is `None` while
+/// it works, and while a task fails.
+#[derive(Clone, Default)]
+pub(super) struct Agenda(Arc<Mutex<Vec<Option<Instant>>>>);
+
 /// Stops the upkeep threads however the ingestion ends.
 struct StopOnDrop(Stop);
 
 /// Calls `ingest`. Under `--follow`, the tasks run on their schedule until it returns.
-pub(super) fn beside<T>(run: &Run, has_mirror: bool, ingest: impl FnOnce() -> T) -> Result<T> {
-    let retain = run.dataset.table.vacuum.as_ref().and_then(|vacuum| vacuum.retain);
-    if retain.is_some_and(|retain| retain < SAFE_RETENTION) {
-        tracing::warn!(
-            "`table.vacuum.retain` is under 7 days, so other engines may lose files that they are still reading"
-        );
-    }
+pub(super) fn beside<T>(
+    run: &Run,
+    has_mirror: bool,
+    agenda: &Agenda,
+    ingest: impl FnOnce() -> T,
+) -> Result<T> {
     // The first two have a thread of their own, because the other tasks may take long.
-    let groups = [&[Task::Iceberg, Task::Glue][..], &[Task::Compact, Task::Vacuum, Task::Clean]];
+    let groups = [
+        &[Task::Iceberg, Task::Glue][..],
+        &[Task::Expire, Task::Compact, Task::Vacuum, Task::Clean],
+    ];
     std::thread::scope(|scope| {
         let stop = StopOnDrop(Stop::default());
         let keepers = groups.into_iter().map(|tasks| Upkeep::new(run, tasks, has_mirror));
-        for upkeep in keepers.filter(|upkeep| run.follow && !upkeep.turns.is_empty()) {
+        for (line, upkeep) in
+            keepers.filter(|upkeep| run.follow && !upkeep.turns.is_empty()).enumerate()
+        {
+            agenda.0.lock().push(None);
+            let tell = move |due| agenda.0.lock()[line] = due;
             let (span, stop) = (tracing::Span::current(), stop.0.clone());
             let thread = std::thread::Builder::new().name("upkeep".into()).stack_size(STACK_BYTES);
-            thread.spawn_scoped(scope, move || span.in_scope(|| upkeep.keep_going(&stop)))?;
+            thread.spawn_scoped(scope, move || span.in_scope(|| upkeep.keep_going(&stop, tell)))?;
         }
         Ok(ingest())
+    })
+}
+
+pub(super) fn warning(dataset: &Dataset) -> Option<String> {
+    let retain = dataset.table.vacuum.as_ref()?.retain?;
+    (retain < SAFE_RETENTION).then(|| {
+        "`table.vacuum.retain` is under 7 days, so other engines may lose files that they are still reading".into()
     })
 }
 
 /// Runs the due tasks at the end of a run. After a failed or stopped run the table is not
 /// maintained, but what it has committed is still published.
 pub(super) fn after(run: &Run, table: &mut Table, has_succeeded: bool) {
-    let (stop, all) =
-        (&run.host.stop, [Task::Compact, Task::Vacuum, Task::Clean, Task::Iceberg, Task::Glue]);
+    let (stop, all) = (
+        &run.host.stop,
+        [Task::Expire, Task::Compact, Task::Vacuum, Task::Clean, Task::Iceberg, Task::Glue],
+    );
     let mut upkeep = Upkeep::new(run, &all, table.has_mirror());
     for task in all {
         let publishes = task <= Task::Glue;
@@ -83,6 +109,12 @@ pub(super) fn after(run: &Run, table: &mut Table, has_succeeded: bool) {
             let outcome = refreshed.and_then(|()| upkeep.attempt(task, table, stop));
             upkeep.note(task, outcome, stop);
         }
+    }
+}
+
+impl Agenda {
+    pub fn next_due(&self) -> Option<Instant> {
+        self.0.lock().iter().copied().min()?
     }
 }
 
@@ -102,6 +134,7 @@ impl<'a> Upkeep<'a> {
         let is_on = |task: &&Task| match task {
             Task::Iceberg => has_mirror || dataset.table.iceberg.is_some(),
             Task::Glue => dataset.table.glue.is_some(),
+            Task::Expire => dataset.rejects.retain.is_some(),
             Task::Compact => dataset.table.compaction().is_some(),
             Task::Vacuum => dataset.table.vacuum.is_some(),
             Task::Clean => true,
@@ -110,13 +143,14 @@ impl<'a> Upkeep<'a> {
         Self { host, dataset, observe, turns, mirror: Mirror::default(), mirrored: None }
     }
 
-    fn keep_going(mut self, stop: &Stop) {
-        let mut table: Option<Table> = None;
+    fn keep_going(mut self, stop: &Stop, tell: impl Fn(Option<Instant>)) {
+        let (mut table, started): (Option<Table>, _) = (None, Instant::now());
         while let Some((&task, &(next, _))) = self.turns.iter().min_by_key(|(_, (next, _))| *next) {
             stop.sleep(next.saturating_duration_since(Instant::now()));
             if stop.is_requested() {
                 return;
             }
+            tell(None);
             let outcome = match &mut table {
                 Some(table) => table.refresh().and_then(|()| self.attempt(task, table, stop)),
                 none => self
@@ -125,6 +159,13 @@ impl<'a> Upkeep<'a> {
                     .and_then(|table| self.attempt(task, none.insert(table), stop)),
             };
             self.note(task, outcome, stop);
+            let is_settled =
+                self.turns.values().all(|&(next, failures)| next > started && failures == 0);
+            // The others only wait for the table to change.
+            let has_rows = table.as_ref().is_some_and(|table| !table.columns().is_empty());
+            let timed = self.turns.iter().filter(|(task, _)| **task > Task::Glue && has_rows);
+            let due = timed.map(|(_, (next, _))| *next).min();
+            tell(is_settled.then(|| due.unwrap_or(Instant::now() + LONGEST_PAUSE)));
         }
     }
 
@@ -149,11 +190,18 @@ impl<'a> Upkeep<'a> {
                 return catalog::sync(self.host, self.dataset, table).map(|()| LOOK_INTERVAL);
             }
             (Task::Clean, _, None) if !table.may_have_checkpoint() => return Ok(LONGEST_PAUSE),
+            (Task::Expire, ..) => self
+                .dataset
+                .rejects
+                .retain
+                .unwrap_or_default()
+                .clamp(MIRROR_INTERVAL, EXPIRY_INTERVAL),
             (Task::Compact, Some(compact), _) => compact.every,
             (Task::Vacuum, _, Some(vacuum)) => vacuum.every,
             _ => CLEAN_INTERVAL,
         };
-        if table.columns().is_empty() {
+        // A table that has had only rejects has no columns.
+        if table.version().is_none() || table.columns().is_empty() && task != Task::Expire {
             return Ok(every.min(LOOK_INTERVAL));
         }
         let schedule = || {
@@ -177,7 +225,11 @@ impl<'a> Upkeep<'a> {
         if task != Task::Vacuum {
             noted?;
         }
-        match self.dataset.outputs().try_for_each(|path| self.perform(task, path, stop)) {
+        let done = match task {
+            Task::Expire => self.expire_rejects(table),
+            _ => self.dataset.outputs().try_for_each(|path| self.perform(task, path, stop)),
+        };
+        match done {
             Ok(()) if !was_noted => set_time(Some(Utc::now())).map(|()| every),
             Ok(()) => Ok(every),
             Err(error) => {
@@ -185,6 +237,19 @@ impl<'a> Upkeep<'a> {
                 Err(error)
             }
         }
+    }
+
+    fn expire_rejects(&self, table: &Table) -> Result<()> {
+        let settings = &self.dataset.rejects;
+        let age = settings.retain.and_then(|retain| chrono::TimeDelta::from_std(retain).ok());
+        let Some(before) = age.and_then(|age| Utc::now().checked_sub_signed(age)) else {
+            return Ok(());
+        };
+        let count = self.host.open_rejects(&settings.path)?.expire(table, before)?;
+        if count > 0 {
+            tracing::info!("deleted {count} rejects that were older than `rejects.retain`");
+        }
+        Ok(())
     }
 
     /// Snapshots also expire while the table stays as it is.
@@ -237,6 +302,7 @@ impl Task {
         match self {
             Self::Iceberg => "iceberg",
             Self::Glue => "glue",
+            Self::Expire => "expire",
             Self::Compact => "compact",
             Self::Vacuum => "vacuum",
             Self::Clean => "clean",

@@ -16,6 +16,7 @@ use alluvium_values::{Conversion, Misfit, render, same_name, type_name};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 
+use super::masks::Unmasked;
 use super::{Broken, Plan, Stages};
 use crate::config::Evolution;
 
@@ -143,6 +144,11 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
                     .push(format!("column `{path}` is absent and gets NULL, first in {source}"));
             }
         }
+    }
+    let added = verdict.added.iter().filter(|path| !stages.chain.derive.writes(path)).cloned();
+    for found in stages.chain.masks.bypassed(chunk, decoded, &plan.columns, &Vec::from_iter(added))
+    {
+        findings.note_unmasked(found);
     }
     findings.warnings.extend(notes(chunk, decoded));
     let drifts = decoded.drifts.iter().filter(|drift| !stages.dataset.leaves_out(&drift.path));
@@ -275,6 +281,7 @@ impl Findings {
                 .is_some_and(|first| field_at(&[(*field).clone()].into(), &first.path).is_some())
         };
         let column = self.accepted.iter().find(holds_first).cloned();
+        let is_masked = self.breaks.first().is_some_and(|it| stages.chain.masks.cover(&it.path));
         let breaks =
             self.breaks.into_iter().map(|broken| broken.for_whole_field(&self.accepted)).collect();
         let is_computed = column.as_ref().is_some_and(|it| {
@@ -288,6 +295,7 @@ impl Findings {
                 column,
                 keeps_columns,
                 is_computed,
+                is_masked,
                 position,
                 value,
                 failure: self.failure,
@@ -322,6 +330,15 @@ impl Findings {
         if !self.breaks.iter().any(|known| same_name(&known.path, path)) {
             self.breaks.push(Break { path: path.to_owned(), kind });
         }
+    }
+
+    fn note_unmasked(&mut self, Unmasked { gone, new, records }: Unmasked) {
+        self.note(&gone, BreakKind::Rename(Vec::new()));
+        let noted = self.breaks.iter_mut().find(|broken| same_name(&broken.path, &gone));
+        if let Some(Break { kind: BreakKind::Rename(names), .. }) = noted {
+            names.extend((!lists_path(names, &new)).then_some(new));
+        }
+        self.renamed.extend(records);
     }
 
     /// Records a change of a source type. Values of mixed kinds are decoded as text, so the

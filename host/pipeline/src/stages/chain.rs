@@ -10,6 +10,7 @@ use alluvium_sandbox::{Engine, Plugin, PluginError};
 use alluvium_sql::Derive;
 use sha2::{Digest, Sha256};
 
+use super::masks::Masks;
 use super::rules::Rules;
 use super::shaping::Shaping;
 use crate::config::Dataset;
@@ -21,6 +22,7 @@ pub type Observe<'a> = &'a mut dyn FnMut(&str, &Batch);
 pub struct Chain {
     pub decoder: Decoder,
     pub plugins: Vec<Plugin>,
+    pub(crate) masks: Masks,
     pub(crate) derive: Derive,
     pub(crate) shaping: Shaping,
     pub(crate) rules: Rules,
@@ -37,7 +39,7 @@ impl Chain {
         let plugins = dataset
             .plugins
             .iter()
-            .map(|settings| host.load_plugin(engine, settings, dataset.is_confined))
+            .map(|settings| host.load_plugin(engine, settings, dataset))
             .collect::<Result<Vec<_>>>()?;
         let fingerprint = fingerprint(&plugins, dataset);
         let decoder = dataset.source.decoder(
@@ -48,6 +50,7 @@ impl Chain {
         )?;
         Ok(Self {
             decoder,
+            masks: Masks::of(&plugins, &dataset.plugins),
             derive: Derive::new(&dataset.derive)?,
             shaping: Shaping::new(dataset)?,
             rules: Rules::new(dataset)?,
@@ -56,6 +59,11 @@ impl Chain {
             engine: engine.clone(),
             stamps,
         })
+    }
+
+    /// Frees the memory of the plugins' instances. The next batch starts new ones.
+    pub(crate) fn rest(&self) {
+        self.plugins.iter().for_each(Plugin::rest);
     }
 
     /// The fingerprint of another dataset that has the same plugins.

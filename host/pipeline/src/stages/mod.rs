@@ -11,6 +11,7 @@ pub mod counts;
 mod defaults;
 mod deletes;
 mod held;
+mod masks;
 mod passage;
 mod patches;
 mod routing;
@@ -19,6 +20,7 @@ mod shaping;
 mod stand_in;
 mod uncut;
 mod widening;
+mod withhold;
 
 use std::sync::Arc;
 
@@ -27,7 +29,7 @@ use alluvium_model::change::Changes;
 use alluvium_model::error::Result;
 use alluvium_model::schema::{Block, Break, Layout, lists_path, paths_of, to_stored};
 use alluvium_source::Room;
-use alluvium_table::{Altered, Partition, Reject, SchemaState, Table};
+use alluvium_table::{Altered, Erased, Partition, Reject, SchemaState, Table};
 use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 use chain::Chain;
@@ -52,6 +54,7 @@ pub struct Stages {
     pub state: SchemaState,
     pub layout_breaks: Vec<Break>,
     pub constraints: Arc<Constraints>,
+    erased: Arc<Erased>,
     /// A row of the table, if a delete may need its values to get through a plugin.
     pub sample: Option<RecordBatch>,
     /// For a routed table: the columns of all records that go through the dataset's chain.
@@ -156,6 +159,7 @@ impl Stages {
         Ok(Self {
             layout_breaks,
             constraints,
+            erased: table.erased()?,
             sample,
             guards_protocol: !table.allows_timestamp_ntz() && table.is_foreign()?,
             splits: true,
@@ -180,6 +184,7 @@ impl Stages {
             state,
             layout_breaks: Vec::new(),
             constraints: Arc::default(),
+            erased: Arc::default(),
             sample: None,
             shared: Fields::empty(),
             guards_protocol: false,

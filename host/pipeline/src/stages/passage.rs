@@ -23,7 +23,7 @@ use super::rules::{Case, Ruling};
 use super::uncut::Uncut;
 use super::{
     Accepted, Held, Interruption, Keying, Plan, Processed, Stages, Unsettled, Widening, annotate,
-    changes, patches, routing,
+    changes, patches, routing, withhold,
 };
 use crate::config::{OnBreak, Router, Routing};
 use crate::error::RunError;
@@ -74,11 +74,22 @@ impl Stages {
         passage.run_plugins(observe)?;
         passage.derive(observe)?;
         let admission = passage.check_schema()?;
+        passage.hold_back_erased(&admission)?;
         let ruling = passage.apply_rules(&admission)?;
         Ok(passage.hand_to_writer(admission, ruling)?)
     }
 
     pub fn process(&self, chunk: &Chunk, plan: &Plan, observe: Observe) -> Result<Processed> {
+        let processed = self.pass_until_it_fits(chunk, plan, observe);
+        if self.dataset.rejects.keep_payload { processed } else { withhold::values_from(processed) }
+    }
+
+    fn pass_until_it_fits(
+        &self,
+        chunk: &Chunk,
+        plan: &Plan,
+        observe: Observe,
+    ) -> Result<Processed> {
         let parts = self.decoder.split_messages(chunk);
         let (chunk, mut pinned) = (parts.as_ref().unwrap_or(chunk), Vec::new());
         loop {
@@ -280,6 +291,22 @@ impl<'a> Passage<'a> {
         let mut admission = self.unless_breaking(findings)?.admit(self.plan, &mut self.decoded)?;
         admission.plan.keying = self.keying.clone();
         Ok(admission)
+    }
+
+    /// The records of erased keys count as filtered.
+    fn hold_back_erased(&mut self, Admission { plan, .. }: &Admission) -> Result<()> {
+        let (Stages { erased, state, .. }, batch) = (self.stages, &mut self.decoded.batch);
+        let keys =
+            if state.layout.keys.is_empty() { &plan.keying.keys } else { &state.layout.keys };
+        let rows = erased.rows_among(&batch.rows, keys);
+        if !rows.is_empty() {
+            let first = batch.split_off(|row, _| rows.binary_search(&row).is_ok())?.records()?[0];
+            self.warnings.push(format!(
+                "records of erased keys are left out, until `alluvium erase --readmit`, first in {}",
+                self.chunk.positions[first as usize]
+            ));
+        }
+        Ok(())
     }
 
     fn apply_rules(&mut self, Admission { plan, yielded, .. }: &Admission) -> Result<Ruling> {

@@ -84,6 +84,7 @@ pub fn newly_inferred(stages: &Stages, plan: &Plan) -> Vec<String> {
     let source = &stages.dataset.source;
     let is_declared = source.has_envelope()
         || source.schema_registry.is_some()
+        || source.protobuf.is_some()
         || source.files.is_none() && !source.has_messages();
     if is_declared || plan.columns == stages.committed {
         return Vec::new();

@@ -36,11 +36,6 @@ pub struct Revision {
 }
 
 impl Entry {
-    /// The entry in the form that `Registered::new` takes.
-    pub fn parts(&self) -> (&str, &Definition, bool) {
-        (&self.name, &self.current.definition, self.current.is_confined)
-    }
-
     /// The entry's ETag. It includes the id, because a name may be deleted and registered again.
     pub fn tag(&self) -> String {
         format!("\"{}.{}\"", self.id, self.current.number)

@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use alluvium_model::error::Result;
-use alluvium_pipeline::config::from_file;
+use alluvium_pipeline::ConfigError;
+use alluvium_pipeline::config::{Patterns, Roots, Scope, from_file};
 use alluvium_store::secrets;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, header};
@@ -16,7 +18,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use crate::error::ServeError;
-use crate::service::{Kind, Problem};
+use crate::service::{Kind, Problem, Scopes};
 
 /// The minimum length of a credential. Attempts are not rate-limited, so it must be unguessable.
 const SHORTEST: usize = 16;
@@ -55,6 +57,15 @@ pub struct User {
     token: Option<[u8; 32]>,
     /// The digest of `name:password`.
     login: Option<[u8; 32]>,
+    limits: Limits,
+}
+
+struct Limits {
+    datasets: Option<Patterns>,
+    plugins: Patterns,
+    secrets: Option<Patterns>,
+    allow: Option<Vec<String>>,
+    raw_rejects: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -69,6 +80,16 @@ struct Written {
     role: Role,
     token: Option<String>,
     password: Option<String>,
+    // A key that is left empty must not lift the limit.
+    #[serde(default, deserialize_with = "given")]
+    datasets: Option<Patterns>,
+    #[serde(default)]
+    plugins: Patterns,
+    #[serde(default, deserialize_with = "given")]
+    secrets: Option<Patterns>,
+    #[serde(default, deserialize_with = "given")]
+    allow: Option<Vec<String>>,
+    raw_rejects: Option<bool>,
 }
 
 impl Access {
@@ -78,7 +99,11 @@ impl Access {
         let in_environment = TOKEN_VARIABLES.iter().filter_map(|&(variable, name, role)| {
             // An empty variable is refused as too short. Ignoring it could leave the server open.
             let token = Some(std::env::var_os(variable)?.to_string_lossy().trim().to_owned());
-            Some((name.to_owned(), Written { role, token, password: None }))
+            let (password, datasets, plugins, secrets, allow, raw_rejects) = Default::default();
+            Some((
+                name.to_owned(),
+                Written { role, token, password, datasets, plugins, secrets, allow, raw_rejects },
+            ))
         });
         let written = in_file.into_iter().flat_map(|file| file.users).chain(in_environment);
         let users =
@@ -97,6 +122,33 @@ impl Access {
             (true, None) => Ok(Self::Open),
             _ => Ok(Self::Users(users)),
         }
+    }
+
+    /// Each user's rights. `roots` are the server's, and `home` is where users' own ones start.
+    pub fn scopes(&self, roots: Roots, home: &Path) -> Result<Scopes> {
+        let (roots, users) =
+            (Arc::new(roots), if let Self::Users(users) = self { &users[..] } else { &[] });
+        let mut scopes = Scopes {
+            common: Scope { roots: Some(roots.clone()), ..Scope::default() }.into(),
+            ..Scopes::default()
+        };
+        for User { name, limits, .. } in users {
+            let is_limited = limits.datasets.is_some();
+            let allowed = limits.allow.as_deref().or(is_limited.then_some(&[]));
+            let own = allowed.map(|allowed| roots.others(allowed, home)).transpose();
+            let own = own
+                .map_err(|problem| ConfigError::invalid(format!("the user `{name}`: {problem}")))?;
+            let scope = Scope {
+                roots: Some(own.map_or_else(|| roots.clone(), Arc::new)),
+                datasets: limits.datasets.clone(),
+                plugins: limits.plugins.clone(),
+                secrets: limits.secrets.clone().or(is_limited.then(Patterns::default)),
+                hides_raw_values: !limits.raw_rejects.unwrap_or(!is_limited),
+            };
+            // The file's users come first, so a token variable's user of the same name lifts no limit.
+            scopes.own.entry(name.clone()).or_insert(scope.into());
+        }
+        Ok(scopes)
     }
 
     pub fn check_address(&self, address: IpAddr) -> Result<()> {
@@ -130,7 +182,10 @@ impl Access {
 }
 
 impl User {
-    fn new(name: String, Written { role, token, password }: Written) -> Result<Self> {
+    fn new(name: String, written: Written) -> Result<Self> {
+        let Written { role, token, password, datasets, plugins, secrets, allow, raw_rejects } =
+            written;
+        let limits = Limits { datasets, plugins, secrets, allow, raw_rejects };
         let credentials = || token.iter().chain(&password);
         if credentials().next().is_none() || credentials().any(|it| it.chars().count() < SHORTEST) {
             return Err(
@@ -143,8 +198,20 @@ impl User {
         credentials().for_each(|credential| secrets::note(credential));
         let login =
             password.as_ref().map(|password| digest(format!("{name}:{password}").as_bytes()));
-        Ok(Self { token: token.as_ref().map(|token| digest(token.as_bytes())), login, name, role })
+        Ok(Self {
+            token: token.as_ref().map(|token| digest(token.as_bytes())),
+            login,
+            name,
+            role,
+            limits,
+        })
     }
+}
+
+fn given<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
+    value: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(Some(Option::deserialize(value)?.unwrap_or_default()))
 }
 
 fn user_of<'a>(users: &'a [User], headers: &HeaderMap) -> Result<&'a User, Problem> {

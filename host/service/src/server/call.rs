@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use alluvium_model::withheld::without_values;
+use alluvium_pipeline::config::Scope;
 use axum::http::header;
 use axum::http::request::Parts;
 use bytes::Bytes;
 
 use super::access::Caller;
-use crate::service::{Problem, Service};
+use crate::service::{Problem, Service, View};
 
 pub type Answer<T> = Result<T, Problem>;
 
@@ -37,6 +39,23 @@ impl Call {
 
     pub fn is_confined(&self) -> bool {
         self.caller().is_none_or(|caller| caller.is_confined)
+    }
+
+    pub fn scope(&self) -> Arc<Scope> {
+        self.service.scopes.of(self.actor())
+    }
+
+    /// The registry as the caller may see it. Routes must not use the service's own view.
+    pub fn view(&self) -> Answer<Arc<View>> {
+        Ok(self.service.view()?.seen_by(&self.scope()))
+    }
+
+    /// A message that may quote a record, as the caller may see it.
+    pub fn shown(&self, message: String) -> String {
+        match self.scope().hides_raw_values {
+            true => message.split('\n').map(without_values).collect::<Vec<_>>().join("\n"),
+            false => message,
+        }
     }
 
     pub fn header(&self, name: header::HeaderName) -> Option<&str> {

@@ -6,6 +6,7 @@ mod call;
 mod content;
 mod openapi;
 mod route;
+mod tls;
 mod watch;
 
 pub use access::{Access, Caller};
@@ -14,6 +15,7 @@ use alluvium_pipeline::Host;
 pub use api::router;
 use axum::Router;
 pub use content::PLUGIN_BYTES;
+pub use tls::Certificate;
 use tokio::net::TcpListener;
 pub use watch::serve_metrics;
 
@@ -31,8 +33,22 @@ pub fn bind(host: &Host, what: &str, address: &str) -> Result<TcpListener> {
 }
 
 /// Serves the routes in the background until the process ends.
-pub fn serve(host: &Host, what: &str, listener: TcpListener, routes: Router) -> Result<()> {
-    tracing::info!("serving {what} on http://{}", listener.local_addr()?);
-    host.runtime.spawn(axum::serve(listener, routes).into_future());
+pub fn serve(
+    host: &Host,
+    what: &str,
+    listener: TcpListener,
+    routes: Router,
+    certificate: Option<Certificate>,
+) -> Result<()> {
+    let (scheme, address) =
+        (if certificate.is_some() { "https" } else { "http" }, listener.local_addr()?);
+    let _inside = host.runtime.enter();
+    match certificate {
+        Some(certificate) => {
+            tokio::spawn(axum::serve(certificate.on(listener)?, routes).into_future())
+        }
+        None => tokio::spawn(axum::serve(listener, routes).into_future()),
+    };
+    tracing::info!("serving {what} on {scheme}://{address}");
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::metrics::{MEDIA_TYPE, Metrics, Standing};
 pub fn serve_metrics(host: &Host, address: &str, metrics: Arc<Metrics>) -> Result<()> {
     let routes = Router::new().route("/metrics", get(exposition)).route("/health", get(health));
     let listener = super::bind(host, "metrics", address)?;
-    super::serve(host, "/metrics and /health", listener, routes.with_state(metrics))
+    super::serve(host, "/metrics and /health", listener, routes.with_state(metrics), None)
 }
 
 async fn exposition(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {

@@ -163,6 +163,13 @@ impl Activity {
         self.keep_samples(SAMPLES);
     }
 
+    pub fn reword_messages(&mut self, reword: impl Fn(String) -> String) {
+        self.error
+            .iter_mut()
+            .chain(&mut self.unread)
+            .for_each(|it| *it = reword(std::mem::take(it)));
+    }
+
     pub fn keep_samples(&mut self, newest: usize) {
         self.samples.drain(..self.samples.len().saturating_sub(newest));
     }

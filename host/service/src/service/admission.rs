@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use alluvium_model::error::{Class, Error};
 use alluvium_model::schema::{Block, BreakKind, Difference};
-use alluvium_pipeline::config::{Dataset, Definition, Registered};
+use alluvium_pipeline::config::{Dataset, Definition, Registered, Scope};
 use alluvium_pipeline::{Chain, Check, Sample, USUAL_SAMPLE};
 use alluvium_sandbox::PluginError;
 use alluvium_store::StorageError;
@@ -67,8 +67,8 @@ pub enum Action {
 impl Service {
     /// Checks the definitions, and stores either all of them or none.
     pub fn admit(&self, wishes: &[Wish], manner: Manner) -> Result<Vec<Outcome>, Problem> {
-        let mut entries = self.registry.entries()?;
-        let registered = self.with_wishes(&entries, wishes)?;
+        let (mut entries, scope) = (self.registry.entries()?, self.scopes.of(manner.actor));
+        let registered = self.with_wishes(&entries, wishes, &scope)?;
         let outcome = |wish| self.examine(wish, entry_of(&entries, wish), &registered, manner);
         let outcomes = wishes.iter().map(outcome).collect::<Result<Vec<_>, _>>()?;
         let changed =
@@ -81,7 +81,7 @@ impl Service {
             let now = change.entries()?;
             if !now.iter().map(Entry::tag).eq(entries.iter().map(Entry::tag)) {
                 entries = now;
-                self.with_wishes(&entries, wishes)?;
+                self.with_wishes(&entries, wishes, &scope)?;
             }
             for (wish, outcome) in changed() {
                 let old = entry_of(&entries, wish);
@@ -113,13 +113,19 @@ impl Service {
                 }
                 Some(_) => {}
             }
-            let all = self.assemble(entries.iter().map(Entry::parts)).config.datasets;
+            let all = self.assemble(&entries).config.datasets;
             let (own, others): (Vec<_>, Vec<_>) =
                 all.iter().partition(|it| it.written_name() == entry.name);
             if let Some(reader) = others.iter().find(|other| own.iter().any(|it| other.reads(it))) {
+                let is_seen = self.scopes.of(actor).has_dataset(reader.written_name());
+                let reader = if is_seen {
+                    format!("`{}`", reader.name)
+                } else {
+                    "another team's dataset".into()
+                };
                 return Err(Kind::Conflict.of(format!(
-                    "`{}` reads `{}`. Delete or change that one first",
-                    reader.name, entry.name
+                    "{reader} reads `{}`. Delete or change that one first",
+                    entry.name
                 )));
             }
             change.delete(entry)?;
@@ -133,8 +139,16 @@ impl Service {
 
     /// Assembles the datasets as they would be after the change. It fails if one of the new
     /// definitions is invalid, or if the change would break a dataset that is valid now.
-    fn with_wishes(&self, entries: &[Entry], wishes: &[Wish]) -> Result<Registered, Problem> {
+    fn with_wishes(
+        &self,
+        entries: &[Entry],
+        wishes: &[Wish],
+        scope: &Arc<Scope>,
+    ) -> Result<Registered, Problem> {
         for wish in wishes {
+            if !scope.has_dataset(&wish.name) {
+                return Err(Kind::Forbidden.of(format!("this user may not have a dataset `{}`. Take a name that their `datasets` match", wish.name)));
+            }
             match (entry_of(entries, wish).map(Entry::tag), &wish.follows) {
                 (None, None) => check_name(&wish.name)?,
                 (Some(_), None) => {
@@ -148,14 +162,19 @@ impl Service {
             }
         }
         let kept = entries.iter().filter(|entry| wishes.iter().all(|wish| wish.name != entry.name));
-        let wished =
-            wishes.iter().map(|wish| (wish.name.as_str(), &wish.definition, wish.is_confined));
-        let next = self.assemble(kept.map(Entry::parts).chain(wished));
-        let before = std::cell::LazyCell::new(|| self.assemble(entries.iter().map(Entry::parts)));
+        let wished = wishes.iter().map(|wish| {
+            (wish.name.as_str(), &wish.definition, wish.is_confined.then(|| scope.clone()))
+        });
+        let next = self.assemble_with(kept, wished);
+        let before = std::cell::LazyCell::new(|| self.assemble(entries));
         let is_our_doing = |(name, _): &(&String, &String)| {
             wishes.iter().any(|wish| &&wish.name == name) || !before.problems.contains_key(*name)
         };
         match next.problems.iter().find(is_our_doing) {
+            Some((name, _)) if !next.seen_by(scope).problems.contains_key(name) => {
+                Err(Kind::Invalid
+                    .of("that would break another team's dataset. Ask the server's operator"))
+            }
             Some((name, problem)) => Err(Kind::Invalid.of(format!("dataset `{name}`: {problem}"))),
             None => Ok(next),
         }
@@ -209,15 +228,16 @@ impl Service {
         }
         // A router checks its tables with its own sample.
         for dataset in datasets().filter(|dataset| dataset.route().is_none()) {
-            let mut table = self.host.open_table(&dataset.table.path).map_err(invalid)?;
+            let host = self.host.for_dataset(dataset);
+            let mut table = host.open_table(&dataset.table.path).map_err(invalid)?;
             table.check_writable().map_err(invalid)?;
             if wish.definition.has_chain_of(before) {
                 continue;
             }
             let chain = chains[dataset.chain_name()].clone();
             let (check, result) = alluvium_pipeline::check(
-                &self.host,
-                dataset,
+                &host,
+                &as_shown(dataset),
                 chain,
                 Sample { records: USUAL_SAMPLE.get(), rows: 0 },
             );
@@ -242,6 +262,13 @@ impl Service {
         }
         Ok(outcome)
     }
+}
+
+/// The dataset for a trial whose messages go to its user.
+fn as_shown(dataset: &Dataset) -> Dataset {
+    let mut shown = dataset.clone();
+    shown.rejects.keep_payload &= !dataset.scope.hides_raw_values;
+    shown
 }
 
 /// The columns that the chain no longer yields, if that is all that is wrong with it.

@@ -4,26 +4,19 @@
 //! positions, so each commit comes from exactly one revision.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use alluvium_model::back_off::BackOff;
-use alluvium_model::error::{Error, Result};
-use alluvium_model::schema::Block;
-use alluvium_model::work::Stop;
+use alluvium_model::error::Error;
 use alluvium_pipeline::config::Dataset;
-use alluvium_pipeline::{Chain, ConfigError, Event, Host};
-use alluvium_source::Reading;
+use alluvium_pipeline::{Chain, ConfigError};
 use alluvium_store::secrets;
-use parking_lot::Mutex;
 
 use super::Service;
-use crate::error::ServeError;
+use super::ingestion::Ingestion;
 use crate::metrics::State;
 use crate::registry::Entry;
 
-const TICK: Duration = Duration::from_millis(100);
 /// How often a blocked table is checked to see whether the block was lifted.
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// If a schema version stays PENDING for this long, the host that took the approval may have died,
@@ -42,24 +35,19 @@ pub struct Order {
     work: u64,
 }
 
-/// The slot that holds a keeper's current order. `None` tells the keeper to end.
-pub type Orders = Arc<Mutex<Option<Order>>>;
-
 pub struct Keeper {
     service: Arc<Service>,
     name: String,
-    orders: Orders,
     /// The last order that was acted on.
-    handled: Option<Order>,
+    handled: Option<Arc<Order>>,
     running: Option<Running>,
     wait: Option<Wait>,
     failures: u32,
 }
 
 struct Running {
-    order: Order,
-    stop: Stop,
-    thread: JoinHandle<Result<()>>,
+    order: Arc<Order>,
+    ingestion: Ingestion,
     started: Instant,
 }
 
@@ -74,12 +62,11 @@ enum Wait {
 }
 
 impl Keeper {
-    pub fn new(service: &Arc<Service>, name: String, orders: Orders) -> Self {
+    pub fn new(service: &Arc<Service>, name: String) -> Self {
         service.metrics.set_state(&name, State::Starting);
         Self {
             service: service.clone(),
             name,
-            orders,
             handled: None,
             running: None,
             wait: None,
@@ -87,30 +74,42 @@ impl Keeper {
         }
     }
 
-    pub fn keep(mut self) {
+    /// Whether [`Self::keep`] has anything to do. This never blocks.
+    pub fn is_due(&self, order: &Order) -> bool {
+        let has_waited = match self.wait {
+            Some(Wait::Until(time)) => Instant::now() >= time && !order.entry.is_paused,
+            Some(Wait::Unblocked { next_look, .. }) => Instant::now() >= next_look,
+            None => false,
+        };
+        has_waited
+            || !self.has_handled(order)
+            || self.running.as_ref().is_some_and(|it| it.ingestion.is_due())
+    }
+
+    pub fn keep(&mut self, order: Arc<Order>) {
         let _span = tracing::error_span!("run", dataset = %self.name).entered();
-        while !self.service.host.stop.is_requested() {
-            let Some(order) = self.orders.lock().clone() else { break };
-            if self.running.as_ref().is_some_and(|running| running.thread.is_finished()) {
-                self.halt();
-            }
-            let is_same = |old: &Order| {
-                order.work == old.work
-                    && (old.entry.is_paused, old.entry.runs)
-                        == (order.entry.is_paused, order.entry.runs)
-            };
-            if !self.handled.as_ref().is_some_and(is_same) || self.has_waited(&order) {
-                self.take_up(order);
-            }
-            self.service.update(&self.name, |activity| activity.sample_if_due());
-            self.service.host.stop.sleep(TICK);
+        self.running.iter_mut().for_each(|running| running.ingestion.tend());
+        if self.running.as_ref().is_some_and(|running| running.ingestion.has_ended()) {
+            self.halt();
         }
+        if !self.has_handled(&order) || self.has_waited(&order) {
+            self.take_up(order);
+        }
+    }
+
+    pub fn end(&mut self) {
+        let _span = tracing::error_span!("run", dataset = %self.name).entered();
         self.halt();
         self.service.metrics.forget(&self.name);
         self.service.activities.lock().remove(&self.name);
     }
 
-    fn take_up(&mut self, order: Order) {
+    fn has_handled(&self, order: &Order) -> bool {
+        let parts = |it: &Order| (it.work, it.entry.is_paused, it.entry.runs);
+        self.handled.as_deref().is_some_and(|old| parts(old) == parts(order))
+    }
+
+    fn take_up(&mut self, order: Arc<Order>) {
         let before = self.handled.replace(order.clone());
         let is_asked = before.is_some_and(|before| before.entry.runs < order.entry.runs);
         let is_at_it =
@@ -131,12 +130,13 @@ impl Keeper {
             Chain::load(&self.service.host, &self.service.engine, &dataset)
                 .map(|chain| (dataset, chain))
         });
-        if let Err(error) = loaded.and_then(|(dataset, chain)| self.start(&order, dataset, chain)) {
-            self.fail(&order, &error);
+        match loaded {
+            Ok((dataset, chain)) => self.start(order, dataset, chain),
+            Err(error) => self.fail(&order, &error),
         }
     }
 
-    fn start(&mut self, order: &Order, dataset: Dataset, chain: Chain) -> Result<()> {
+    fn start(&mut self, order: Arc<Order>, dataset: Dataset, chain: Chain) {
         self.halt();
         let (service, revision) = (self.service.clone(), order.entry.current.number);
         if service.update(&self.name, |activity| activity.revision != Some(revision)) {
@@ -144,22 +144,19 @@ impl Keeper {
         }
         service.update(&self.name, |activity| activity.start(revision, &chain));
         service.metrics.register(&dataset);
-        let (host, follow) = (service.host.with_own_stop(), !order.entry.is_paused);
-        let stop = host.stop.clone();
-        let thread = alluvium_model::work::thread()
-            .spawn(move || ingest(&service, &host, &dataset, chain, follow))?;
-        (self.running, self.wait) =
-            (Some(Running { order: order.clone(), stop, thread, started: Instant::now() }), None);
-        Ok(())
+        let (started, follow) = (Instant::now(), !order.entry.is_paused);
+        let ingestion = Ingestion::start(&service, dataset, chain, follow);
+        (self.running, self.wait) = (Some(Running { order, ingestion, started }), None);
     }
 
     /// Stops the run once its current batch has committed, and records how it ended.
     fn halt(&mut self) {
-        let Some(Running { order, stop, thread, started }) = self.running.take() else { return };
-        let was_cut_short = order.entry.is_paused && !thread.is_finished();
-        stop.request();
-        let crashed = || Err(ServeError::Crashed.into());
-        let result = thread.join().unwrap_or_else(|_| crashed());
+        let Some(Running { order, mut ingestion, started }) = self.running.take() else { return };
+        if order.entry.is_paused {
+            ingestion.tend();
+        }
+        let was_cut_short = order.entry.is_paused && !ingestion.has_ended();
+        let result = ingestion.end();
         self.service.update(&self.name, |activity| activity.end());
         if started.elapsed() > BACK_OFF.longest {
             self.failures = 0;
@@ -232,75 +229,5 @@ impl Order {
     pub fn new(entry: &Entry, dataset: Result<Dataset, String>) -> Self {
         let work = xxhash_rust::xxh3::xxh3_64(format!("{} {dataset:?}", entry.tag()).as_bytes());
         Self { entry: entry.clone(), dataset, work }
-    }
-}
-
-fn ingest(
-    service: &Service,
-    host: &Host,
-    dataset: &Dataset,
-    chain: Chain,
-    follow: bool,
-) -> Result<()> {
-    let name = &dataset.name;
-    let _span = tracing::error_span!("run", dataset = %name).entered();
-    let version = host.open_table(&dataset.table.path)?.version();
-    service.update(name, |activity| activity.table_version = version);
-    let noted_version = AtomicU32::new(u32::MAX);
-    let observe = &|event: Event| {
-        let was_retrying = service.metrics.state(name) == State::Retrying;
-        service.metrics.record(name, &event);
-        service.update(name, |activity| {
-            activity.record(&event);
-            activity.error.take_if(|_| was_retrying && matches!(event, Event::Running));
-        });
-        note_member(service, &event);
-        if let Event::Approval { failure } = event {
-            service.note_approval(dataset, failure);
-        }
-        if let Event::Committed { schema_version, .. } = event
-            && noted_version.swap(schema_version, Ordering::Relaxed) != schema_version
-        {
-            service.note_schema_versions(dataset);
-        }
-    };
-    let mut source =
-        host.open_source(dataset, if follow { Reading::Follow } else { Reading::New })?;
-    let run = alluvium_pipeline::Run {
-        host,
-        dataset,
-        chain: Arc::new(chain),
-        follow,
-        finishes_approvals: true,
-        observe,
-    };
-    let (report, result) = alluvium_pipeline::run(&run, source.as_mut());
-    report.members.iter().for_each(|(member, _)| service.metrics.forget(&member.dataset));
-    if result.as_ref().is_err_and(Error::is::<Block>) {
-        service.note_schema_versions(dataset);
-    }
-    result
-}
-
-/// Keeps the activity of a routed dataset's table, which has no keeper of its own.
-fn note_member(service: &Service, event: &Event) {
-    match *event {
-        Event::Member { dataset, event } => {
-            service.update(&dataset.name, |activity| activity.record(event));
-            if let Event::Approval { failure } = *event {
-                service.note_approval(dataset, failure);
-            }
-        }
-        Event::MemberEnded { dataset, error } => {
-            let text = error.map(|error| secrets::hidden(&error.to_string()));
-            let is_news = service.update(&dataset.name, |activity| {
-                activity.sample_if_due();
-                std::mem::replace(&mut activity.error, text.clone()) != text
-            });
-            if is_news {
-                service.note_schema_versions(dataset);
-            }
-        }
-        _ => {}
     }
 }

@@ -2,9 +2,12 @@
 
 mod activity;
 mod admission;
+mod ingestion;
 mod keeper;
+mod pool;
 mod problem;
 mod schema;
+mod scopes;
 mod supervisor;
 
 use std::path::PathBuf;
@@ -17,10 +20,11 @@ pub use admission::{Manner, Outcome, Wish, stale};
 use alluvium_model::error::Result;
 use alluvium_model::suggest::suggest;
 use alluvium_pipeline::Host;
-use alluvium_pipeline::config::{Dataset, Definition, Registered, Roots};
+use alluvium_pipeline::config::{Dataset, Definition, Registered, Scope};
 use alluvium_sandbox::Engine;
 use parking_lot::Mutex;
 pub use problem::{Declined, Kind, Problem};
+pub use scopes::Scopes;
 pub use supervisor::supervise;
 
 use crate::metrics::Metrics;
@@ -44,8 +48,7 @@ pub struct Service {
     pub metrics: Metrics,
     /// The folder against which relative paths are resolved.
     home: PathBuf,
-    /// The allow-list of `serve --allow`. It is `None` in a command that opens the registry itself.
-    roots: Option<Roots>,
+    pub(crate) scopes: Scopes,
     view: Mutex<Option<Arc<View>>>,
     is_registry_failing: AtomicBool,
     /// Each dataset's activity on this host, keyed by its name.
@@ -66,7 +69,7 @@ impl Service {
         registry: &Registry,
         console: Console,
         home: PathBuf,
-        roots: Option<Roots>,
+        scopes: Scopes,
     ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             host: host.clone(),
@@ -75,7 +78,7 @@ impl Service {
             engine: host.start_engine()?,
             metrics: Metrics::default(),
             home,
-            roots,
+            scopes,
             view: Mutex::default(),
             is_registry_failing: AtomicBool::new(false),
             activities: Mutex::default(),
@@ -89,7 +92,7 @@ impl Service {
             return Ok(view);
         }
         let entries = self.registry.entries()?;
-        let registered = self.assemble(entries.iter().map(Entry::parts));
+        let registered = self.assemble(&entries);
         let view = Arc::new(View { entries, registered, clock, made: Instant::now() });
         Ok(self.view.lock().insert(view).clone())
     }
@@ -112,15 +115,39 @@ impl Service {
         change(self.activities.lock().entry(dataset.to_owned()).or_default())
     }
 
-    fn assemble<'a>(
+    fn assemble(&self, entries: &[Entry]) -> Registered {
+        self.assemble_with(entries, [])
+    }
+
+    fn assemble_with<'a>(
         &self,
-        all: impl IntoIterator<Item = (&'a str, &'a Definition, bool)>,
+        entries: impl IntoIterator<Item = &'a Entry>,
+        more: impl IntoIterator<Item = (&'a str, &'a Definition, Option<Arc<Scope>>)>,
     ) -> Registered {
-        Registered::new(all, &self.home, &self.host.stores, self.roots.as_ref())
+        let all = entries.into_iter().map(|entry| self.scopes.parts(entry)).chain(more);
+        Registered::new(all, &self.home, &self.host.stores)
     }
 }
 
 impl View {
+    /// Only what exists for this scope.
+    pub fn seen_by(self: Arc<Self>, scope: &Scope) -> Arc<Self> {
+        if !scope.is_limited() {
+            return self;
+        }
+        let entries =
+            self.entries.iter().filter(|it| scope.has_dataset(&it.name)).cloned().collect();
+        Arc::new(Self { entries, registered: self.registered.seen_by(scope), ..*self })
+    }
+
+    /// The names of the entries, of their datasets, and of the datasets that are left out.
+    pub fn names(&self) -> std::collections::HashSet<&str> {
+        let Registered { config, problems, .. } = &self.registered;
+        let names =
+            self.entries.iter().map(|it| &it.name).chain(config.datasets.iter().map(|it| &it.name));
+        names.chain(problems.keys()).map(String::as_str).collect()
+    }
+
     /// Finds an entry by name or id.
     pub fn entry(&self, name: &str) -> Result<&Entry, Problem> {
         let found = self.entries.iter().find(|entry| entry.name == name || entry.id == name);

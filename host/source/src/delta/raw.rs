@@ -48,7 +48,9 @@ pub fn messages(rows: &RecordBatch, positions: Vec<Position>, format: Format) ->
         .iter()
         .zip(other.column(2).as_primitive::<Int64Type>());
     let times = other.column(3).as_primitive::<TimestampMicrosecondType>();
-    let mut chunk = Chunk::encoded(Encoding::Message { must_be_framed: format == Format::Avro });
+    let mut chunk = Chunk::encoded(Encoding::Message {
+        must_be_framed: matches!(format, Format::Avro | Format::Protobuf),
+    });
     let [keys, values] = ["key", VALUE].map(|name| column_of(rows, name));
     for (row, (stand_in, origin)) in positions.into_iter().zip(topics.zip(offsets)).enumerate() {
         let position = match origin {

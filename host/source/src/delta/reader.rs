@@ -12,7 +12,7 @@ use crate::overlap::Scope;
 
 pub struct Reader {
     parts: std::vec::IntoIter<Part>,
-    open: Box<dyn Iterator<Item = Result<RecordBatch>>>,
+    open: Box<dyn Iterator<Item = Result<RecordBatch>> + Send>,
     rest: RecordBatch,
     /// How many rows of the version come before `rest`.
     passed: u64,

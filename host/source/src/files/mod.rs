@@ -27,6 +27,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use ahash::{AHashMap, AHashSet};
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
+use alluvium_model::withheld::without_values;
 use alluvium_model::work::{Stop, Workers};
 use alluvium_table::{MANIFESTS, Table};
 use arrow::datatypes::Field;
@@ -48,6 +49,7 @@ pub struct Files {
     dataset: String,
     settings: Arc<SourceSettings>,
     reading: Reading,
+    shows_values: bool,
     stop: Stop,
     workers: Workers,
     listing: Listing,
@@ -94,6 +96,7 @@ impl Files {
             dataset: assignment.dataset.to_owned(),
             settings: Arc::new(assignment.settings.clone()),
             reading,
+            shows_values: assignment.shows_values,
             stop: assignment.stop.clone(),
             workers: assignment.workers.clone(),
             listing: Listing::new(assignment)?,
@@ -201,7 +204,9 @@ impl Files {
     ) -> bool {
         let (found, was_cut) = (file.found.clone(), file.is_cut());
         let outcome = file.read(chunk, room);
-        file.take_notes().iter().for_each(|note| self.warn(&found, note));
+        for note in file.take_notes() {
+            self.warn(&found, &if self.shows_values { note } else { without_values(&note) });
+        }
         if was_cut && !file.is_cut() {
             self.tell_of_cut_record(&found);
         }
@@ -280,7 +285,7 @@ impl Source for Files {
         let mut readable = all.split_off(all.len().min(MAX_INSPECTED));
         self.queue = all.into();
         while let Some((mut file, waiting)) = self.open_next() {
-            match file.read(&mut None, Room { records: 1, bytes: 1 }) {
+            match file.read(&mut None, Room::LEAST) {
                 Ok(_) => readable.push(waiting),
                 Err(error) => self.give_up(&waiting.file, &error),
             }
@@ -310,6 +315,10 @@ impl Source for Files {
             None if self.reading == Reading::Follow => Next::Idle,
             None => Next::End,
         })
+    }
+
+    fn look_interval(&self) -> Duration {
+        if self.listing.is_in_store() { scan::STORE_SCAN_INTERVAL } else { scan::SCAN_INTERVAL }
     }
 
     fn is_mid_unit(&self) -> bool {

@@ -14,9 +14,9 @@ use super::rotation::{self, Age};
 use super::{Files, Waiting};
 use crate::interface::Reading;
 
-const SCAN_INTERVAL: Duration = Duration::from_millis(500);
+pub const SCAN_INTERVAL: Duration = Duration::from_millis(500);
 /// Longer than the local interval, because object stores bill for each page of a listing.
-const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
+pub const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
 /// The pause after a scan is at least this many times the scan's duration, so that scanning a large
 /// folder takes a bounded share of the time.
 pub const SCAN_SHARE: u32 = 10;

@@ -13,6 +13,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{ClientConfig, ClientContext, Offset, TopicPartitionList};
 
 use super::Partition;
+use super::login::Login;
 use crate::assignment::Assignment;
 use crate::error::KafkaSourceError;
 use crate::settings::KafkaSettings;
@@ -53,6 +54,7 @@ pub struct Client {
     consumer: Arc<BaseConsumer<Context>>,
     /// Dropped after `consumer`, so it holds the last reference.
     _closer: Closer,
+    login: Option<Arc<Login>>,
 }
 
 struct Closer(Option<Arc<BaseConsumer<Context>>>);
@@ -72,7 +74,7 @@ pub fn group_id(assignment: &Assignment, settings: &KafkaSettings) -> String {
 
 /// The settings with which any kind of client reaches the brokers.
 pub fn connection(settings: &KafkaSettings) -> ClientConfig {
-    let mut config: ClientConfig = settings.options.clone().into_iter().collect();
+    let mut config: ClientConfig = settings.client_options().into_iter().collect();
     config
         .set("bootstrap.servers", settings.brokers.join(","))
         .set_log_level(RDKafkaLogLevel::Error);
@@ -82,7 +84,8 @@ pub fn connection(settings: &KafkaSettings) -> ClientConfig {
 impl Client {
     pub fn new(settings: &KafkaSettings, group: &str, role: Role) -> Result<Self> {
         let mut config = ClientConfig::new();
-        let options = settings.options.iter().map(|(key, value)| (key.as_str(), value.as_str()));
+        let (login, options) = (Login::of(settings)?, settings.client_options());
+        let options = options.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         // The newer group protocol takes its timings from the broker, and refuses ours.
         let is_classic =
             settings.options.get("group.protocol").is_none_or(|protocol| protocol == "classic");
@@ -117,12 +120,17 @@ impl Client {
                 KafkaSourceError::Options { problem }
             })?;
         let consumer = Arc::new(consumer);
-        Ok(Self { _closer: Closer(Some(consumer.clone())), consumer })
+        login.iter().try_for_each(|login| login.admit(&consumer))?;
+        Ok(Self { _closer: Closer(Some(consumer.clone())), consumer, login })
     }
 
     /// Returns the last reason that librdkafka reported, which is more specific, or else `error`.
     pub fn explain(&self, error: &dyn std::fmt::Display) -> String {
-        self.context().last_problem.lock().take().unwrap_or_else(|| error.to_string())
+        let reason = self.context().last_problem.lock().take().unwrap_or_else(|| error.to_string());
+        let renewal = self.login.as_ref().and_then(|login| login.problem());
+        renewal.map_or(reason.clone(), |problem| {
+            format!("{reason}. Its token cannot be renewed: {problem}")
+        })
     }
 
     /// Commits offsets to the group. Only lag monitors use them, so a failure does not matter.

@@ -1,15 +1,62 @@
-//! Asks for the ids of topics, which the rdkafka crate cannot.
+//! What the rdkafka crate cannot do: ask for the ids of topics, and set a token at any time.
 #![allow(unsafe_code)]
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::{CStr, CString};
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rdkafka::bindings as c;
 use rdkafka::client::Client;
 
 use rdkafka::types::RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR as NO_ERROR;
+
+/// A client of any kind.
+pub trait Native: Send + Sync {
+    /// It is valid as long as `self` is.
+    fn handle(&self) -> *mut c::rd_kafka_t;
+}
+
+impl<C: rdkafka::consumer::ConsumerContext> Native for rdkafka::consumer::BaseConsumer<C> {
+    fn handle(&self) -> *mut c::rd_kafka_t {
+        rdkafka::consumer::Consumer::client(self).native_ptr()
+    }
+}
+
+impl<C: rdkafka::ClientContext> Native for rdkafka::admin::AdminClient<C> {
+    fn handle(&self) -> *mut c::rd_kafka_t {
+        self.inner().native_ptr()
+    }
+}
+
+pub fn set_token(
+    client: &dyn Native,
+    token: &str,
+    expires: SystemTime,
+    extensions: &BTreeMap<String, String>,
+) -> Result<(), String> {
+    let pairs = extensions.iter().flat_map(|(key, value)| [key.as_str(), value]);
+    let texts = [token].into_iter().chain(pairs).map(CString::new).collect::<Result<Vec<_>, _>>();
+    let texts = texts.map_err(|_| "the token has a NUL in it")?;
+    let mut pairs: Vec<_> = texts[1..].iter().map(|text| text.as_ptr()).collect();
+    let millis = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
+    let mut problem = [0; 256];
+    // SAFETY: the client is alive, librdkafka copies the texts, and it ends `problem` with a NUL.
+    unsafe {
+        let code = c::rd_kafka_oauthbearer_set_token(
+            client.handle(),
+            texts[0].as_ptr(),
+            millis,
+            c"alluvium".as_ptr(),
+            pairs.as_mut_ptr(),
+            pairs.len(),
+            problem.as_mut_ptr(),
+            problem.len(),
+        );
+        let problem = CStr::from_ptr(problem.as_ptr()).to_string_lossy();
+        if code == NO_ERROR { Ok(()) } else { Err(problem.replace(token, "***")) }
+    }
+}
 
 /// Returns 63 bits of the id of each topic that has one, or `None` if the request fails.
 pub fn topic_ids<C: rdkafka::ClientContext>(

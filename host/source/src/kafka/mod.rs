@@ -8,6 +8,8 @@ mod fetcher;
 mod ffi;
 mod group;
 mod listing;
+mod login;
+mod presence;
 mod queue;
 mod reader;
 mod replay;
@@ -26,8 +28,8 @@ use cluster::Cluster;
 use covered::Covered;
 use cursor::{Cursor, Loss};
 use fetcher::Fetch;
-use group::Member;
 pub use listing::topic_names;
+use presence::Presence;
 use rdkafka::Offset;
 use rdkafka::topic_partition_list::TopicPartitionListElem;
 use reader::Reader;
@@ -44,6 +46,9 @@ use crate::settings::{KafkaSettings, OnDataLoss, Start, Topics};
 
 /// How often `--follow` checks for new topics and recreated topics, and updates the lag.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(3);
+/// The same for a parked dataset with named topics, and how often that looks into its queue.
+const RESTING_SURVEY_INTERVAL: Duration = Duration::from_secs(20);
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// The wait before a suspected loss is rechecked, as a new leader may report a stale end offset.
 const SECOND_LOOK: Duration = Duration::from_secs(2);
 /// The `txn` id that is set once `start` has been applied. With `start: latest`, a topic that the
@@ -63,7 +68,12 @@ pub struct Kafka {
     group: String,
     reading: Reading,
     cluster: Cluster,
-    member: Option<Member>,
+    /// It is set under `--follow`.
+    presence: Option<Presence>,
+    /// Whether it is only asked for news, and so must not wait for a message.
+    is_resting: bool,
+    /// Whether a commit has moved offsets that the group has not been told.
+    owes_announcement: bool,
     reader: Option<Reader>,
     /// The end offsets seen at startup, at which a run without `--follow` stops.
     ends: Option<BTreeMap<Partition, i64>>,
@@ -77,7 +87,7 @@ pub struct Kafka {
     is_starting: bool,
     /// The table's value for [`STARTED`].
     started: Option<i64>,
-    next_survey: Instant,
+    surveyed: Instant,
     first_offsets: u64,
 }
 
@@ -111,9 +121,11 @@ impl Kafka {
             tracing::warn!("{problem} yet");
         }
         Ok(Self {
-            member: (reading == Reading::Follow)
-                .then(|| Member::new(settings, &group))
+            presence: (reading == Reading::Follow)
+                .then(|| Presence::new(settings, &group, assignment.may_rest))
                 .transpose()?,
+            is_resting: false,
+            owes_announcement: false,
             settings: settings.clone(),
             format: assignment.settings.format,
             dataset: assignment.dataset.to_owned(),
@@ -132,7 +144,7 @@ impl Kafka {
             losses: Vec::new(),
             is_starting: false,
             started: None,
-            next_survey: Instant::now(),
+            surveyed: Instant::now(),
             first_offsets: 0,
         })
     }
@@ -228,19 +240,28 @@ impl Kafka {
     }
 
     fn survey(&mut self) -> Result<()> {
-        self.next_survey = Instant::now() + SURVEY_INTERVAL;
+        self.surveyed = Instant::now();
         let all = self.cluster.partitions()?;
-        self.member.iter_mut().for_each(|member| member.subscribe(&all));
+        self.presence.iter_mut().for_each(|presence| presence.subscribe(&all));
         self.all = all;
         self.check_topics_are_the_same()?;
-        for (partition, end) in self.cluster.offsets(&self.assigned, Offset::End)? {
+        let is_lazy = self.presence.as_ref().is_some_and(|presence| presence.is_lazy);
+        let ends =
+            self.cluster.offsets(if is_lazy { &self.all } else { &self.assigned }, Offset::End)?;
+        self.presence.iter_mut().for_each(|presence| presence.note_ends(ends.values().sum()));
+        for (partition, end) in ends {
             self.cursors.entry(partition).and_modify(|cursor| cursor.end = end);
         }
         Ok(())
     }
 
-    fn is_reassigned(&self) -> Result<bool> {
-        let assignment = self.member.as_ref().map(Member::assignment).transpose()?.flatten();
+    fn is_reassigned(&mut self) -> Result<bool> {
+        let Some(presence) = &mut self.presence else { return Ok(false) };
+        let (was_assigned, assignment) = (presence.is_assigned, presence.assignment(&self.all)?);
+        // The group takes no offsets from a member that is still joining.
+        if presence.is_lazy && presence.is_assigned && !was_assigned {
+            self.announce();
+        }
         Ok(assignment.is_some_and(|assignment| assignment != self.assigned))
     }
 
@@ -251,12 +272,12 @@ impl Kafka {
 
 impl Source for Kafka {
     fn resume(&mut self, table: &Table) -> Result<()> {
-        self.reader = None;
+        (self.reader, self.is_resting) = (None, false);
         let all = self.cluster.partitions()?;
-        self.assigned = match (&mut self.member, &self.ends) {
-            (Some(member), _) => {
-                member.subscribe(&all);
-                let assigned = member.assignment()?.unwrap_or_default();
+        self.assigned = match (&mut self.presence, &self.ends) {
+            (Some(presence), _) => {
+                presence.subscribe(&all);
+                let assigned = presence.assignment(&all)?.unwrap_or_default();
                 if let Some(missing) = assigned.difference(&all).next() {
                     return Err(KafkaSourceError::AssignedPartitionMissing {
                         missing: missing.to_string(),
@@ -306,7 +327,7 @@ impl Source for Kafka {
             );
             self.first_offsets = self.read_offsets();
         }
-        (self.all, self.next_survey) = (all, Instant::now() + SURVEY_INTERVAL);
+        (self.all, self.surveyed) = (all, Instant::now());
         Ok(())
     }
 
@@ -322,7 +343,9 @@ impl Source for Kafka {
         if std::mem::take(&mut self.is_starting) || self.is_reassigned()? {
             return Ok(Next::Restart);
         }
-        if self.reading == Reading::Follow && Instant::now() >= self.next_survey {
+        let is_settled = self.is_resting && matches!(self.settings.topic, Topics::Named(_));
+        let interval = if is_settled { RESTING_SURVEY_INTERVAL } else { SURVEY_INTERVAL };
+        if self.reading == Reading::Follow && self.surveyed.elapsed() >= interval {
             self.survey()?;
         }
         let is_open = |(partition, cursor): &(&Partition, &Cursor)| {
@@ -338,9 +361,18 @@ impl Source for Kafka {
                 empty.insert(Reader::new(fetch, self.format, self.ends.clone(), scope, covered))
             }
         };
-        let next = reader.next(&mut self.cursors, room);
+        let next = reader.next(&mut self.cursors, room, !self.is_resting);
         self.others.skipping += std::mem::take(&mut reader.skipped);
         next
+    }
+
+    fn has_news(&mut self) -> Result<bool> {
+        self.is_resting = true;
+        Ok(!matches!(self.next(Room::LEAST)?, Next::Idle) || self.has_moved())
+    }
+
+    fn look_interval(&self) -> Duration {
+        LOOK_INTERVAL
     }
 
     fn replay(&mut self, table: &Table, needed: Needed) -> Result<Replay> {
@@ -365,6 +397,9 @@ impl Source for Kafka {
 
     fn prepare(&mut self, _: &Table) -> Result<Progress> {
         self.check_topics_are_the_same()?;
+        if let Some(presence) = &mut self.presence {
+            presence.note_batch(&self.settings, &self.group, &self.all)?;
+        }
         let moved = self.cursors.iter().filter(|(_, cursor)| cursor.is_uncommitted());
         let started = self.started.is_none().then(|| Advance {
             id: format!("{}{STARTED}", self.scope()),
@@ -390,7 +425,7 @@ impl Source for Kafka {
     fn committed(&mut self) {
         self.cursors.values_mut().for_each(Cursor::commit);
         self.others.committed(self.started.is_none());
-        (self.losses, self.started) = (Vec::new(), Some(1));
+        (self.losses, self.started, self.owes_announcement) = (Vec::new(), Some(1), true);
     }
 
     fn take_note(&mut self) -> Option<String> {
@@ -405,7 +440,17 @@ impl Source for Kafka {
         let offsets = ours.filter_map(|(partition, cursor)| {
             Some((partition, cursor.committed.filter(|_| !cursor.is_pinned)?))
         });
-        self.member.as_ref().map_or(&*self.cluster.client, Member::client).commit_to_group(offsets);
+        let is_owed = std::mem::take(&mut self.owes_announcement);
+        match self.presence.as_ref().map(|presence| &presence.member) {
+            None => self.cluster.client.commit_to_group(offsets),
+            Some(Some(member)) => member.client().commit_to_group(offsets),
+            Some(None) if is_owed => {
+                if let Ok(passing) = Cluster::new(&self.settings, &self.group) {
+                    passing.client.commit_to_group(offsets);
+                }
+            }
+            Some(None) => {}
+        }
     }
 
     fn backlog(&self) -> Option<Backlog> {

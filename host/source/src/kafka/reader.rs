@@ -49,13 +49,13 @@ impl Reader {
     ) -> Self {
         let encoding = match format {
             Some(Format::Raw) => Encoding::Raw,
-            Some(Format::Avro) => Encoding::Message { must_be_framed: true },
+            Some(Format::Avro | Format::Protobuf) => Encoding::Message { must_be_framed: true },
             _ => Encoding::Message { must_be_framed: false },
         };
         Self { fetch, encoding, ends, scope, covered, skipped: 0, last_heard: Instant::now() }
     }
 
-    pub fn next(&mut self, cursors: &mut Cursors, room: Room) -> Result<Next> {
+    pub fn next(&mut self, cursors: &mut Cursors, room: Room, may_wait: bool) -> Result<Next> {
         self.fetch.check()?;
         if self.fetch.is_retired() {
             return Ok(Next::Restart);
@@ -64,7 +64,7 @@ impl Reader {
         let queue = self.fetch.queue.clone();
         let mut held = None;
         while !room.is_filled_by(&chunk) && !self.fetch.open.is_empty() {
-            let wait = if chunk.is_empty() { POLL } else { Duration::ZERO };
+            let wait = if chunk.is_empty() && may_wait { POLL } else { Duration::ZERO };
             let Some(message) = held.take().or_else(|| queue.poll(wait)) else { break };
             let finished = match message.error() {
                 None => {

@@ -63,12 +63,18 @@ impl Kafka {
     fn compacted(&self, topics: &BTreeSet<&str>) -> Vec<String> {
         let resources: Vec<_> =
             topics.iter().map(|topic| ResourceSpecifier::Topic(topic)).collect();
-        let described = client::connection(&self.settings)
-            .create::<AdminClient<DefaultClientContext>>()
-            .and_then(|admin| {
-                let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
-                futures::executor::block_on(admin.describe_configs(&resources, &options))
-            });
+        let describe = || {
+            let admin: AdminClient<DefaultClientContext> =
+                client::connection(&self.settings).create().ok()?;
+            let admin = std::sync::Arc::new(admin);
+            super::login::Login::of(&self.settings)
+                .ok()?
+                .map_or(Ok(()), |it| it.admit(&admin))
+                .ok()?;
+            let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
+            futures::executor::block_on(admin.describe_configs(&resources, &options)).ok()
+        };
+        let described = describe();
         let (described, mut compacted) = (described.unwrap_or_default(), Vec::new());
         for (index, topic) in topics.iter().enumerate() {
             let config = described.get(index).and_then(|config| config.as_ref().ok());

@@ -8,7 +8,7 @@ use alluvium_values::Moment;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::schema_registry::RegistryUrl;
+use super::registry::RegistrySettings;
 
 /// What stands for a folder's or a topic's own part of its name in a template.
 pub const TABLE_PLACEHOLDER: &str = "{table}";
@@ -46,8 +46,8 @@ pub struct KafkaSettings {
     /// stops the dataset, and `continue` goes on with a warning.
     #[serde(default)]
     pub on_data_loss: OnDataLoss,
-    /// The URL of the schema registry, with any credentials in it.
-    pub schema_registry: Option<RegistryUrl>,
+    /// The schema registry: its URL, with any user and password in it, or these keys.
+    pub schema_registry: Option<RegistrySettings>,
     /// Settings that are passed to librdkafka, such as `security.protocol` or `group.id`.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, editor::Scalar>")]

@@ -1,6 +1,9 @@
 //! The keys under `source`, with their defaults.
 
 mod kafka;
+mod login;
+mod protobuf;
+mod registry;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -17,10 +20,13 @@ use alluvium_values::MAX_DEPTH;
 use arrow::datatypes::Fields;
 use indexmap::IndexMap;
 pub use kafka::{KafkaSettings, OnDataLoss, Start, TABLE_PLACEHOLDER, Topics};
+pub(crate) use login::{OAuth, TokenLogin};
+use protobuf::ProtobufSettings;
+pub(crate) use registry::RegistrySettings;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::schema_registry::{RegistryUrl, SchemaRegistry};
+use crate::schema_registry::SchemaRegistry;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -66,8 +72,10 @@ pub struct SourceSettings {
     #[serde(deserialize_with = "units::one_or_many")]
     #[schemars(with = "editor::Names")]
     pub renamed_from: Vec<String>,
-    /// The URL of the schema registry for the Avro messages in a raw table.
-    pub schema_registry: Option<RegistryUrl>,
+    /// The schema registry for the messages in a raw table.
+    pub schema_registry: Option<RegistrySettings>,
+    /// The schema of Protobuf messages that are in no registry.
+    pub protobuf: Option<ProtobufSettings>,
     /// How text files are read. Whatever is not set is detected.
     pub csv: Csv,
     /// Where the records are in a JSON file or message.
@@ -163,6 +171,7 @@ impl Default for SourceSettings {
             shards: false,
             renamed_from: Vec::new(),
             schema_registry: None,
+            protobuf: None,
             json_schema: None,
             format: None,
             csv: Csv::default(),
@@ -216,7 +225,9 @@ impl SourceSettings {
                 || json_schema.is_some()
                 || self.types.contains_key("payload"),
         };
-        Ok(Decoder::new(settings, json_schema, registry.map(SchemaRegistry::into_lookup)))
+        let protobuf = self.protobuf.as_ref().map(ProtobufSettings::load).transpose()?;
+        Ok(Decoder::new(settings, json_schema, registry.map(SchemaRegistry::into_lookup))
+            .with_protobuf(protobuf))
     }
 
     pub(crate) fn for_text(&self) -> TextSettings<'_> {
@@ -254,7 +265,13 @@ impl SourceSettings {
         }
         if let Some(kafka) = &mut self.kafka {
             kafka.check()?;
+            kafka.token_login()?;
             self.schema_registry = kafka.schema_registry.take().or(self.schema_registry.take());
+        }
+        self.schema_registry.iter_mut().try_for_each(|registry| registry.complete(base))?;
+        if let Some(protobuf) = &mut self.protobuf {
+            protobuf.complete(base)?;
+            self.format.get_or_insert(Format::Protobuf);
         }
         if self.text.pattern.is_some() {
             self.format.get_or_insert(Format::Text);
@@ -289,9 +306,13 @@ impl SourceSettings {
     fn check_kind(&self) -> Result<(), &'static str> {
         let kinds =
             [self.files.is_some(), self.kafka.is_some(), self.delta.is_some(), self.sql.is_some()];
-        let is_of_messages = |format| matches!(format, Format::Json | Format::Avro | Format::Raw);
+        let is_of_messages =
+            |format| matches!(format, Format::Json | Format::Avro | Format::Protobuf | Format::Raw);
         let is_of_events = |format| {
-            matches!(format, Format::Json | Format::Avro | Format::Parquet | Format::Arrow)
+            matches!(
+                format,
+                Format::Json | Format::Avro | Format::Protobuf | Format::Parquet | Format::Arrow
+            )
         };
         Err(match self.format {
             _ if kinds.iter().filter(|&&is_set| is_set).count() != 1 => {
@@ -308,10 +329,19 @@ impl SourceSettings {
                 "an `envelope` comes as JSON or Avro, so it does not go with this `format`"
             }
             Some(format) if self.kafka.is_some() && !is_of_messages(format) => {
-                "the `format` of a Kafka source is json, avro or raw"
+                "the `format` of a Kafka source is json, avro, protobuf or raw"
             }
             Some(format) if self.delta.is_some() && !is_of_messages(format) => {
-                "the `format` of a raw table's messages is json or avro. Leave it out to read the table's rows"
+                "the `format` of a raw table's messages is json, avro or protobuf. Leave it out to read the table's rows"
+            }
+            Some(Format::Protobuf) if !self.has_messages() => {
+                "`format: protobuf` is for Kafka's messages"
+            }
+            Some(Format::Protobuf) if self.schema_registry.is_none() && self.protobuf.is_none() => {
+                "`format: protobuf` needs a `schema_registry`, or `source.protobuf.file`"
+            }
+            format if self.protobuf.is_some() && format != Some(Format::Protobuf) => {
+                "`source.protobuf` is for `format: protobuf`"
             }
             Some(Format::Avro) if self.has_messages() && self.schema_registry.is_none() => {
                 match self.kafka {

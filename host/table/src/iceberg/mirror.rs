@@ -139,6 +139,11 @@ impl Table {
         Ok(paths.into_iter().map(PathBuf::from).collect())
     }
 
+    /// The next update starts it anew, with one snapshot.
+    pub(crate) fn remove_mirror(&self) -> Result<()> {
+        if self.has_mirror() { Folder(self).remove() } else { Ok(()) }
+    }
+
     pub(crate) fn sweep_mirror(&self) -> Result<()> {
         self.mirror_state()?.map_or(Ok(()), |_| expiry::sweep(Folder(self)))
     }

@@ -7,6 +7,7 @@
 mod apply;
 mod bounds;
 mod first;
+pub(crate) mod forget;
 mod history;
 mod incoming;
 mod keys;
@@ -37,7 +38,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
 use incoming::Incoming;
 pub use keys::ChangeOrigin;
-use keys::Shape;
+pub(crate) use keys::Shape;
 use pool::Pool;
 use remembered::{Remembered, Role};
 use serde::Serialize;

@@ -5,6 +5,7 @@
 //! config changes before a retry. Publishing then copies the outbox to the rejects table; it is
 //! idempotent, and any process may do it. No outbox is staged until the previous one is published.
 
+mod page;
 mod retired;
 mod rows;
 
@@ -27,7 +28,7 @@ use crate::side::Standing;
 use crate::state::FORMAT;
 use crate::table::Table;
 use crate::txn::Advance;
-use crate::writer::Writer;
+use crate::writer::{INDEXED_COLUMNS_PROPERTY, Writer};
 
 pub(crate) const POINTER: &str = "alluvium.rejects";
 /// The prefix of the `txn` id `PREFIX.TABLE-ID`, which holds the version of that main table before
@@ -229,7 +230,9 @@ impl Rejects {
         self.check_columns()?;
         let columns =
             if self.table.version().is_some() { self.table.columns() } else { rows::columns() };
-        let mut writer = self.table.writer(&columns, &[], &BTreeMap::new());
+        // Statistics would copy the start of raw records and reasons into the log.
+        let properties = BTreeMap::from([(INDEXED_COLUMNS_PROPERTY.into(), "0".into())]);
+        let mut writer = self.table.writer(&columns, &[], &properties);
         let number = |key: &str| metadata.get(key).and_then(|text| text.parse::<i64>().ok());
         let whole_from = number("version").filter(|_| advance.from < number("previous"));
         let mut advances = vec![advance];
@@ -239,6 +242,7 @@ impl Rejects {
         }
         let mut commit = Commit {
             columns,
+            properties,
             advances,
             info: serde_json::json!({"rejects_format": FORMAT}),
             ..Commit::default()

@@ -21,12 +21,12 @@ use crate::{changelog, rejects};
 const LOG_RETENTION: Duration = Duration::from_hours(30 * 24);
 /// A margin longer than any commit takes. Without it, a slow writer could reuse a version that was
 /// taken and cleaned up meanwhile, or lose a document that it wrote before its commit.
-const MARGIN: Duration = Duration::from_hours(1);
+pub(super) const MARGIN: Duration = Duration::from_hours(1);
 /// Delta's protocol spares younger sidecars, whose checkpoint may still be being written.
 const SIDECAR_MARGIN: Duration = Duration::from_hours(24);
 /// Log files are deleted oldest first, in groups of this size. A writer that is behind assumes that
 /// if an entry still exists, the next one has not been cleaned up.
-const DELETES_AT_A_TIME: usize = 100;
+pub(super) const DELETES_AT_A_TIME: usize = 100;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Cleaned {
@@ -108,6 +108,10 @@ impl Table {
         })
     }
 
+    pub fn log_retention(&self) -> Result<Duration> {
+        Ok(self.interval("delta.logRetentionDuration")?.unwrap_or(LOG_RETENTION).max(MARGIN))
+    }
+
     /// Returns the newest checkpoint that is older than the log's retention.
     pub(super) fn expired_checkpoint(&self, log: &LogListing) -> Result<Option<u64>> {
         let none = Default::default();
@@ -117,8 +121,7 @@ impl Table {
         {
             return Ok(None);
         }
-        let retention = self.interval("delta.logRetentionDuration")?.unwrap_or(LOG_RETENTION);
-        let expired = log.version_at(before(Utc::now(), retention.max(MARGIN)));
+        let expired = log.version_at(before(Utc::now(), self.log_retention()?));
         Ok(log.checkpoints().into_iter().rfind(|&version| Some(version) <= expired))
     }
 

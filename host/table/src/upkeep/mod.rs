@@ -3,6 +3,8 @@
 
 mod bins;
 mod clean;
+mod erase;
+mod forget_past;
 mod optimize;
 mod restore;
 mod swap;
@@ -13,6 +15,7 @@ use std::time::Duration;
 
 use alluvium_model::error::Result;
 use chrono::{DateTime, Utc};
+pub use erase::{Erasure, Holder};
 pub use optimize::Compaction;
 pub use swap::Successor;
 pub use vacuum::{SAFE_RETENTION, Sweep};

@@ -31,7 +31,12 @@ pub struct Restored {
 
 impl Table {
     /// Restores `version`. With `rewind`, the source positions and the rejects are restored too.
-    pub fn restore(&mut self, version: u64, mut rewind: Option<&mut Rejects>) -> Result<Restored> {
+    pub fn restore(
+        &mut self,
+        version: u64,
+        mut rewind: Option<&mut Rejects>,
+        may_undo_erasure: bool,
+    ) -> Result<Restored> {
         let then = self.at_version(version)?;
         let (files, rewound) = (then.files()?, rewind.is_some());
         let mut state = Vec::new();
@@ -46,6 +51,11 @@ impl Table {
         for _ in 0..MAX_ROUNDS {
             self.refresh()?;
             self.check_restorable(&then, &state)?;
+            let undoes_erasure = then.erased()?.erasures < self.erased()?.erasures;
+            if undoes_erasure && !may_undo_erasure {
+                let problem = "it has rows that were erased since. Choose a later version, or add --undo-erase".into();
+                return Err(self.refusal(Refusal::CannotRestore { version, problem }));
+            }
             if !rewound && self.was_rewound_past(version)? {
                 return Err(self.storage.refusal(Refusal::RewoundMeanwhile));
             }
@@ -78,8 +88,11 @@ impl Table {
                 )?;
                 let ids: BTreeSet<String> =
                     table.position_ids()?.into_iter().chain(then.position_ids()?).collect();
-                let goes_back =
-                    |id: &&String| *id == remembered::POINTER || rewound && is_of_a_source(id);
+                let goes_back = |id: &&String| {
+                    *id == remembered::POINTER
+                        || rewound && is_of_a_source(id)
+                        || undoes_erasure && *id == crate::erased::POINTER
+                };
                 for id in ids.iter().filter(goes_back) {
                     edit.advances.push(table.advance(id, then.position(id)?)?);
                 }

@@ -35,6 +35,8 @@ pub enum Sweep {
     /// Spares recent uncommitted files, so that it cannot keep forcing a writer to redo its batch.
     Scheduled,
     Full,
+    /// No file from before this time can still be committed.
+    Fenced(DateTime<Utc>),
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -167,8 +169,15 @@ impl Survey {
             expired,
             kept_version: expired.unwrap_or(0).max(oldest),
             next_version,
-            written_by: cutoff.min(table.staged_since(log)?),
-            orphaned_by: if sweep == Sweep::Scheduled { recently } else { now },
+            written_by: match sweep {
+                Sweep::Fenced(_) => cutoff,
+                _ => cutoff.min(table.staged_since(log)?),
+            },
+            orphaned_by: match sweep {
+                Sweep::Scheduled => recently,
+                Sweep::Fenced(time) => time,
+                _ => now,
+            },
             prefix_length: prefix_length
                 .and_then(|text| text.parse().ok())
                 .unwrap_or(PREFIX_LENGTH),

@@ -47,7 +47,17 @@ struct Member {
 
 #[derive(Serialize, JsonSchema)]
 struct Datasets {
+    /// How many there are on all pages.
+    total: usize,
     datasets: Vec<RegisteredDataset>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Page {
+    /// The maximum number of datasets to return, by name. The default is all.
+    limit: Option<u32>,
+    #[serde(default)]
+    offset: u32,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -149,11 +159,18 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-fn list(call: &Call, (): ()) -> Answer<Json<Datasets>> {
-    let view = call.service.view()?;
-    let mut datasets: Vec<_> = view.entries.iter().map(|entry| shown(call, &view, entry)).collect();
-    datasets.sort_by(|a, b| a.name.cmp(&b.name));
-    Ok(Json(Datasets { datasets }))
+fn list(call: &Call, Query(page): Query<Page>) -> Answer<Json<Datasets>> {
+    let view = call.view()?;
+    let mut entries: Vec<&Entry> = view.entries.iter().collect();
+    entries.sort_by_key(|entry| &entry.name);
+    let entries = entries
+        .into_iter()
+        .skip(page.offset as usize)
+        .take(page.limit.map_or(usize::MAX, |it| it as usize));
+    Ok(Json(Datasets {
+        total: view.entries.len(),
+        datasets: entries.map(|entry| shown(call, &view, entry)).collect(),
+    }))
 }
 
 fn create(
@@ -176,7 +193,7 @@ fn apply(
     call: &Call,
     (Query(force), Json(asked)): (Query<Force>, Json<Application>),
 ) -> Answer<Scrubbed<Applied>> {
-    let view = call.service.view()?;
+    let view = call.view()?;
     let wish = |(name, definition): (String, Definition)| {
         let current = view.entries.iter().find(|entry| entry.name == name).map(Entry::tag);
         match asked.if_match.get(&name) {
@@ -242,8 +259,7 @@ fn delete(call: &Call, (): ()) -> Answer<()> {
 }
 
 fn revisions(call: &Call, (): ()) -> Answer<Json<Revisions>> {
-    let all =
-        call.service.registry.revisions(call.service.view()?.entry(call.parameter("name"))?)?;
+    let all = call.service.registry.revisions(call.view()?.entry(call.parameter("name"))?)?;
     let befores = std::iter::once(None).chain(all.iter().map(|it| Some(&it.definition)));
     let past = all.iter().zip(befores).map(|(it, before)| PastRevision {
         revision: it.number,
@@ -258,7 +274,7 @@ fn revisions(call: &Call, (): ()) -> Answer<Json<Revisions>> {
 }
 
 fn order(call: &Call, action: &str, store: fn(&mut Change, &Entry) -> Result<()>) -> Tagged {
-    let entry = call.service.view()?.entry(call.parameter("name"))?.clone();
+    let entry = call.view()?.entry(call.parameter("name"))?.clone();
     let change = |change: &mut Change| {
         store(change, &entry).and_then(|()| change.note(action, &entry.name, ""))
     };
@@ -267,7 +283,7 @@ fn order(call: &Call, action: &str, store: fn(&mut Change, &Entry) -> Result<()>
 }
 
 fn matching_entry(call: &Call) -> Answer<Entry> {
-    let entry = call.service.view()?.entry(call.parameter("name"))?.clone();
+    let entry = call.view()?.entry(call.parameter("name"))?.clone();
     // A proxy that compresses responses turns the ETag into a weak one, with the prefix `W/`.
     let matches = |tag: &str| ["*", &entry.tag()].contains(&tag.trim().trim_start_matches("W/"));
     match call.header(header::IF_MATCH).is_none_or(|tags| tags.split(',').any(matches)) {
@@ -281,7 +297,7 @@ fn manner<'a>(call: &'a Call, force: &Force) -> Manner<'a> {
 }
 
 fn tagged(call: &Call, name: &str) -> Tagged {
-    let view = call.service.view()?;
+    let view = call.view()?;
     let entry = view.entry(name)?;
     Ok(With(None, vec![(header::ETAG, entry.tag())], Json(shown(call, &view, entry))))
 }
@@ -290,7 +306,7 @@ fn shown(call: &Call, view: &View, entry: &Entry) -> RegisteredDataset {
     let member = |name: &str| Member {
         name: name.to_owned(),
         state: call.service.metrics.state(name),
-        error: call.service.error_of(name).or(view
+        error: call.service.error_of(name).map(|it| call.shown(it)).or(view
             .registered
             .problems
             .get(name)

@@ -67,7 +67,7 @@ fn namespaces(_: &Call, Query(Parent { parent }): Query<Parent>) -> Answer<Json<
 /// A dataset whose table cannot be read now does not hide the others.
 fn tables(call: &Call, (): ()) -> Answer<Json<Value>> {
     check_namespace(call)?;
-    let view = call.service.view()?;
+    let view = call.view()?;
     let datasets = view.registered.config.datasets.iter();
     let mirrored = datasets.filter(|it| mirrored(call, it).is_ok_and(|found| found.is_some()));
     let identifiers = mirrored.map(|it| json!({"namespace": [NAMESPACE], "name": it.name}));
@@ -76,7 +76,7 @@ fn tables(call: &Call, (): ()) -> Answer<Json<Value>> {
 
 fn table(call: &Call, (): ()) -> Answer<Json<IcebergTable>> {
     check_namespace(call)?;
-    let (view, name) = (call.service.view()?, call.parameter("name"));
+    let (view, name) = (call.view()?, call.parameter("name"));
     let Mirrored { metadata_location, metadata, .. } =
         mirrored(call, view.dataset(name)?)?.ok_or_else(|| {
             Kind::NotFound.of(format!(

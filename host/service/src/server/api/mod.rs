@@ -67,8 +67,8 @@ fn routes() -> Vec<Route> {
 impl Call {
     /// The dataset that the path names, and its table.
     fn table(&self) -> Answer<(Dataset, Table)> {
-        let dataset = self.service.view()?.dataset(self.parameter("name"))?.clone();
-        let table = self.service.host.open_table(&dataset.table.path)?;
+        let dataset = self.view()?.dataset(self.parameter("name"))?.clone();
+        let table = self.service.host.for_dataset(&dataset).open_table(&dataset.table.path)?;
         Ok((dataset, table))
     }
 

@@ -39,14 +39,18 @@ pub fn routes() -> Vec<Route> {
 }
 
 fn list(call: &Call, (): ()) -> Answer<Json<Plugins>> {
-    let (view, versions) = (call.service.view()?, call.service.registry.plugins()?);
-    Ok(Json(Plugins {
-        plugins: versions.into_iter().map(|version| shown(&view, version)).collect(),
-    }))
+    let (view, versions) = (call.view()?, call.service.registry.plugins()?);
+    let (plugins, scope) =
+        (versions.into_iter().map(|version| shown(&view, version)), call.scope());
+    let seen = plugins.filter(|it| scope.has_plugin(&it.version.name) || !it.used_by.is_empty());
+    Ok(Json(Plugins { plugins: seen.collect() }))
 }
 
 fn fetch(call: &Call, (): ()) -> Answer<Raw> {
     let (name, version) = name_of(call)?;
+    if !call.scope().has_plugin(name) {
+        return Err(Kind::NotFound.of(format!("this user has no plugin `{name}`")));
+    }
     match call.service.registry.component(name, version) {
         Err(unknown) if unknown.class() == Class::Usage => Err(Kind::NotFound.of(unknown)),
         found => Ok(Raw("application/wasm", found?.into())),
@@ -55,6 +59,11 @@ fn fetch(call: &Call, (): ()) -> Answer<Raw> {
 
 fn push(call: &Call, Wasm(content): Wasm) -> Answer<With<Json<RegisteredPlugin>>> {
     let (name, version) = name_of(call)?;
+    if !call.scope().has_dataset(name) {
+        return Err(Kind::Forbidden.of(format!(
+            "this user may not push a plugin `{name}`. Take a name that their `datasets` match"
+        )));
+    }
     let whole = format!("{name}@{version}");
     // Inspecting also compiles the plugin, so that a dataset can later load it quickly.
     let sha256 =
@@ -70,7 +79,7 @@ fn push(call: &Call, Wasm(content): Wasm) -> Answer<With<Json<RegisteredPlugin>>
             Ok((change.add_plugin(name, version, &content)?, None))
         }
     })?;
-    Ok(With(status, Vec::new(), Json(shown(&*call.service.view()?, stored))))
+    Ok(With(status, Vec::new(), Json(shown(&*call.view()?, stored))))
 }
 
 fn name_of(call: &Call) -> Answer<(&str, &str)> {

@@ -2,8 +2,10 @@
 
 use std::collections::BinaryHeap;
 
+use alluvium_model::error::Result;
+use alluvium_model::withheld::reason_without_values;
 use alluvium_store::secrets;
-use alluvium_table::{ListedReject, Past};
+use alluvium_table::{ListedReject, Past, StoredReject};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -82,31 +84,63 @@ pub fn routes() -> Vec<Route> {
 }
 
 fn metrics(call: &Call, Query(newest): Query<Newest>) -> Answer<Json<DatasetMetrics>> {
-    let (view, name) = (call.service.view()?, call.parameter("name"));
+    let (view, name) = (call.view()?, call.parameter("name"));
     let name = view.entry(name).map_or(name, |entry| &entry.name);
     let dataset = match view.registered.problems.contains_key(name) {
         true => name.to_owned(),
         false => view.dataset(name)?.name.clone(),
     };
     let mut activity = call.service.activity(&dataset);
+    activity.reword_messages(|message| call.shown(message));
     activity.keep_samples(newest.samples.map_or(usize::MAX, |count| count as usize));
     Ok(Json(DatasetMetrics { state: call.service.metrics.state(&dataset), dataset, activity }))
 }
 
-/// Reads the rejects twice, so that only the requested page's payloads are held in memory.
 fn rejects(call: &Call, Query(page): Query<Page>) -> Answer<Scrubbed<RejectsPage>> {
     let (dataset, table) = call.table()?;
     let mut stored = call.service.host.open_rejects(&dataset.rejects.path)?;
     let (search, offset, limit) =
         (page.search.to_lowercase(), page.offset as usize, limited(page.limit));
+    let hides_values = call.scope().hides_raw_values;
+    let listed = |mut stored: StoredReject| {
+        if hides_values {
+            let reject = &mut stored.reject;
+            (reject.reason, reject.payload) =
+                (reason_without_values(&reject.stage, &reject.reason), None);
+        }
+        ListedReject::from(stored)
+    };
+    let (total, rejects) = match search.is_empty() {
+        true => {
+            let (total, found) = stored.page(
+                &table,
+                offset.min(DEEPEST),
+                limit.min(DEEPEST.saturating_sub(offset)),
+            )?;
+            (total, found.into_iter().map(listed).map(shortened).collect())
+        }
+        false => {
+            searched(|| Ok(stored.read(&table)?.map(|it| it.map(listed))), &search, offset, limit)?
+        }
+    };
+    Ok(Scrubbed(RejectsPage { total, rejects }))
+}
+
+/// Reads the rejects twice, so that only the requested page's payloads are held in memory.
+fn searched<All: Iterator<Item = Result<ListedReject>>>(
+    mut read: impl FnMut() -> Result<All>,
+    search: &str,
+    offset: usize,
+    limit: usize,
+) -> Result<(usize, Vec<ListedReject>)> {
     let (mut total, mut newest) = (0, BinaryHeap::new());
-    for reject in stored.read(&table)? {
-        let reject = ListedReject::from(reject?);
+    for reject in read()? {
+        let reject = reject?;
         let texts =
             [&reject.position, &reject.stage, &reject.reason].into_iter().chain(&reject.payload);
         // Search the redacted text, or repeated searches could reveal a secret letter by letter.
-        let has_it = |text: &String| secrets::without_known(text).to_lowercase().contains(&search);
-        if search.is_empty() || texts.into_iter().any(has_it) {
+        let has_it = |text: &String| secrets::without_known(text).to_lowercase().contains(search);
+        if texts.into_iter().any(has_it) {
             total += 1;
             newest.push(std::cmp::Reverse((reject.table_version, total, reject.id)));
             if newest.len() > (offset + limit).min(DEEPEST) {
@@ -117,15 +151,13 @@ fn rejects(call: &Call, Query(page): Query<Page>) -> Answer<Scrubbed<RejectsPage
     let ids: indexmap::IndexSet<String> =
         newest.into_sorted_vec().into_iter().skip(offset).map(|it| it.0.2).collect();
     let mut rejects = Vec::new();
-    for reject in stored
-        .read(&table)?
-        .filter(|it| it.as_ref().map_or(true, |it| ids.contains(&it.id)))
-        .take(ids.len())
+    for reject in
+        read()?.filter(|it| it.as_ref().map_or(true, |it| ids.contains(&it.id))).take(ids.len())
     {
-        rejects.push(shortened(reject?.into()));
+        rejects.push(shortened(reject?));
     }
     rejects.sort_by_key(|reject| ids.get_index_of(&reject.id));
-    Ok(Scrubbed(RejectsPage { total, rejects }))
+    Ok((total, rejects))
 }
 
 fn shortened(mut reject: ListedReject) -> ListedReject {

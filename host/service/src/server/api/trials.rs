@@ -67,23 +67,33 @@ pub fn routes() -> Vec<Route> {
 }
 
 fn status(call: &Call, (): ()) -> Answer<Scrubbed<Statuses>> {
-    let (view, name) = (call.service.view()?, call.parameter("name"));
+    let (view, name) = (call.view()?, call.parameter("name"));
     let datasets: Vec<&Dataset> = match view.entry(name) {
         Ok(entry) if !view.registered.problems.contains_key(&entry.name) => {
             view.datasets_of(entry).collect()
         }
         _ => vec![view.dataset(name)?],
     };
-    let tables = datasets.into_iter().map(|dataset| DatasetStatus::of(&call.service.host, dataset));
-    Ok(Scrubbed(Statuses { tables: tables.collect::<Result<_, _>>()? }))
+    let of = |dataset| {
+        let mut status = DatasetStatus::of(&call.service.host.for_dataset(dataset), dataset)?;
+        status.blocked_reason = status.blocked_reason.map(|reason| call.shown(reason));
+        Ok(status)
+    };
+    Ok(Scrubbed(Statuses { tables: datasets.into_iter().map(of).collect::<Answer<_>>()? }))
 }
 
 /// It is a POST, so that only admins see the values before they are masked.
 fn preview(call: &Call, Query(Rows { rows }): Query<Rows>) -> Answer<Scrubbed<Preview>> {
     let (dataset, chain) = load(call)?;
+    if call.scope().hides_raw_values {
+        return Err(Kind::Forbidden.of(
+            "a preview shows records before they are masked, which takes `raw_rejects: true`",
+        ));
+    }
     let sample =
         Sample { records: RECORDS, rows: rows.unwrap_or(USUAL_ROWS).min(MAX_ROWS) as usize };
-    let (check, result) = alluvium_pipeline::check(&call.service.host, &dataset, chain, sample);
+    let (check, result) =
+        alluvium_pipeline::check(&call.service.host.for_dataset(&dataset), &dataset, chain, sample);
     Ok(Scrubbed(Preview { check, error: result.err().map(|error| error.to_string()) }))
 }
 
@@ -96,20 +106,22 @@ fn retry(call: &Call, (): ()) -> Answer<Scrubbed<Retried>> {
             service.update(&dataset.name, |activity| activity.record(&event));
         }
     };
-    let (host, dataset) = (&service.host, &dataset);
+    let (host, dataset) = (&service.host.for_dataset(&dataset), &dataset);
     let run = Run { host, dataset, chain, follow: false, finishes_approvals: false, observe };
     let mut source = Retry::new(host.open_rejects(&dataset.rejects.path)?);
     let (report, result) = alluvium_pipeline::run(&run, &mut source);
     call.note("rejects.retry", dataset, &report.counts.to_string())?;
     let problem = match result {
-        Err(error) if error.is::<RunError>() || error.blocks() => Some(error.to_string()),
+        Err(error) if error.is::<RunError>() || error.blocks() => {
+            Some(call.shown(error.to_string()))
+        }
         other => other.map(|()| None)?,
     };
     Ok(Scrubbed(Retried { counts: report.counts, problem }))
 }
 
 fn load(call: &Call) -> Answer<(Dataset, Arc<Chain>)> {
-    let dataset = call.service.view()?.dataset(call.parameter("name"))?.clone();
+    let dataset = call.view()?.dataset(call.parameter("name"))?.clone();
     let chain = Chain::load(&call.service.host, &call.service.engine, &dataset)?;
     Ok((dataset, chain.into()))
 }
