@@ -215,7 +215,7 @@ pub enum Refusal {
     #[error("its property {key} is \"{text}\". Write it as \"interval 30 days\"")]
     BadInterval { key: String, text: String },
     #[error(
-        "it has Iceberg metadata, which cannot show {what}. Do without that, or set \
+        "Iceberg metadata cannot show {what}. Do without that, or set \
          `table.iceberg: false`"
     )]
     BeyondIceberg { what: String },

@@ -86,7 +86,8 @@ fn acceptor([chain, key]: &[PathBuf; 2], content: &Content) -> Result<TlsAccepto
     let build = || -> Result<_, Cause> {
         let [chain, key] = content.clone();
         let chain = CertificateDer::pem_slice_iter(&chain?).collect::<Result<_, _>>()?;
-        let builder = ServerConfig::builder_with_provider(crypto::ring::default_provider().into());
+        let builder =
+            ServerConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into());
         let builder = builder.with_safe_default_protocol_versions()?.with_no_client_auth();
         Ok(Arc::new(builder.with_single_cert(chain, PrivateKeyDer::from_pem_slice(&key?)?)?).into())
     };

@@ -8,7 +8,7 @@ use alluvium_values::Moment;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::registry::RegistrySettings;
+use crate::schema_registry::RegistrySettings;
 
 /// What stands for a folder's or a topic's own part of its name in a template.
 pub const TABLE_PLACEHOLDER: &str = "{table}";

@@ -3,7 +3,6 @@
 mod kafka;
 mod login;
 mod protobuf;
-mod registry;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -22,11 +21,10 @@ use indexmap::IndexMap;
 pub use kafka::{KafkaSettings, OnDataLoss, Start, TABLE_PLACEHOLDER, Topics};
 pub(crate) use login::{OAuth, TokenLogin};
 use protobuf::ProtobufSettings;
-pub(crate) use registry::RegistrySettings;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::schema_registry::SchemaRegistry;
+use crate::schema_registry::{RegistrySettings, SchemaRegistry};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]

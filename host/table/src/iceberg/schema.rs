@@ -114,7 +114,8 @@ fn type_json(field: &Field) -> Result<Value> {
             "value-required": false,
         }),
         (other, _) => {
-            let (column, of) = (field.name().clone(), type_name(other));
+            let of = if is_variant(other) { "variant".into() } else { type_name(other) };
+            let column = field.name().clone();
             return Err(Unmirrorable::Type { column, of }.into());
         }
     })

@@ -64,8 +64,11 @@ impl Table {
         let expired = log.version_at(before(Utc::now(), MARGIN));
         let stays = |of: u64| Some(of) > expired || of >= version;
         let live: HashSet<String> = self.files()?.iter().map(|it| it.entry.path.clone()).collect();
-        for &(of, _) in log.entries.iter().filter(|&&(of, _)| stays(of) && of <= version) {
+        for &(of, time) in log.entries.iter().filter(|&&(of, _)| stays(of) && of <= version) {
             self.strip_entry(of, &live)?;
+            // A version's time is that of its file. An object's cannot be set back.
+            let entry = self.path().join(commit_uri_from_version(Some(of)).as_ref());
+            _ = std::fs::File::open(entry).and_then(|file| file.set_modified(time.into()));
         }
         let Some(written) = log.time_of(version) else { return Ok(()) };
         self.storage.sidecars_at(version)?.iter().for_each(|path| inventory.spare(path));

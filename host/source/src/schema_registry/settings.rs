@@ -48,7 +48,7 @@ impl RegistrySettings {
         [&self.more.certificate, &self.more.key, &self.more.ca].into_iter().flatten()
     }
 
-    pub(super) fn complete(&mut self, base: &Path) -> Result<(), String> {
+    pub(crate) fn complete(&mut self, base: &Path) -> Result<(), String> {
         let Detailed { certificate, key, ca, token, .. } = &mut self.more;
         if key.is_some() && certificate.is_none() {
             return Err("`schema_registry.key` needs `schema_registry.certificate`".into());

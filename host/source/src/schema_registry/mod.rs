@@ -3,6 +3,8 @@
 //! A record is rejected only if the registry answers that its schema is unknown or of an
 //! unsupported type. Any other failure is a transient error, and the batch is retried.
 
+mod settings;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,9 +14,9 @@ use alluvium_model::error::{Cause, Error, Result, with_causes};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
+pub use settings::RegistrySettings;
 
 use crate::error::KafkaSourceError;
-use crate::settings::RegistrySettings;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const SCHEMA_NOT_FOUND: u32 = 40403;
@@ -192,7 +194,8 @@ fn client(settings: &RegistrySettings) -> Result<reqwest::Client, Cause> {
     };
     let (mut builder, more) = (reqwest::Client::builder().timeout(TIMEOUT), &settings.more);
     if let Some(authorities) = more.ca.as_ref().map(read).transpose()? {
-        builder = builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(authorities.as_slice())?);
+        builder =
+            builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(authorities.as_slice())?);
     }
     let own = more.certificate.iter().chain(&more.key).map(read).collect::<Result<Vec<_>, _>>()?;
     if !own.is_empty() {
