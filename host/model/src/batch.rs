@@ -136,6 +136,11 @@ impl Batch {
         self.drop_rejected()
     }
 
+    /// Makes a rejected record a filtered one. Returns false if it was not rejected.
+    pub fn pardon(&mut self, record: u32) -> bool {
+        self.rejected.remove(&record).is_some()
+    }
+
     pub fn reject_at_stages(
         &mut self,
         rows: impl IntoIterator<Item = (Stage, usize, String)>,

@@ -51,6 +51,8 @@ impl Threads {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(count.max(2))
             .thread_stack_size(STACK_BYTES)
+            // Blocking threads take work in turns, so a trickle of it would keep those of a burst alive.
+            .thread_keep_alive(std::time::Duration::from_millis(200))
             .enable_all()
             .build()?;
         Ok(Self { runtime, workers: Workers::new(count)? })
@@ -200,7 +202,7 @@ impl Host {
 
     /// The query and all else that shapes its result, as text. Tables store a digest of this text,
     /// so changing its format would run every query again.
-    fn recipe(&self, dataset: &Dataset, query: &str) -> String {
+    pub(crate) fn recipe(&self, dataset: &Dataset, query: &str) -> String {
         let plugins = dataset.plugins.iter().map(|plugin| {
             let digests: Vec<_> = files_of(plugin)
                 .map(|path| {

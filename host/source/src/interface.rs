@@ -31,6 +31,9 @@ pub trait Source: Send {
         Ok(!matches!(self.next(Room::LEAST)?, Next::Idle) || self.has_moved())
     }
 
+    /// Describes all that shapes the result of a query, after a plugin may have been reloaded.
+    fn set_recipe(&mut self, _recipe: &str) {}
+
     /// The shortest time in which it is worth asking for news again.
     fn look_interval(&self) -> Duration {
         LOOK_INTERVAL

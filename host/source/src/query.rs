@@ -139,6 +139,10 @@ impl Source for Sql {
         Ok(if follows { Next::Restart } else { Next::End })
     }
 
+    fn set_recipe(&mut self, recipe: &str) {
+        recipe.clone_into(&mut self.recipe);
+    }
+
     fn has_news(&mut self) -> Result<bool> {
         self.look().map(|()| self.is_due())
     }

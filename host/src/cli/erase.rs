@@ -42,7 +42,10 @@ impl Erase {
                 )),
             };
         };
-        let manner = Manner { is_dry_run: self.dry_run, is_immediate: self.now };
+        let router =
+            dataset.route().map(|_| context.defined_dataset(dataset.written_name())).transpose()?;
+        let manner =
+            Manner { router: router.as_ref(), is_dry_run: self.dry_run, is_immediate: self.now };
         let report = erase::erase(host, &dataset, condition, manner)?;
         if !self.dry_run {
             context.audit(&dataset, "table.erase", &counts(&report));

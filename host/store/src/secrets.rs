@@ -35,7 +35,9 @@ pub fn note_named(secret: &str) {
         secret.split_whitespace().collect::<Vec<_>>().join(" "),
     ];
     let mut known = KNOWN.write();
-    for spelling in spellings {
+    // A message's lines may be indented.
+    let lines = secret.lines().map(|line| line.trim().to_owned()).filter(|it| it.len() >= SHORTEST);
+    for spelling in spellings.into_iter().chain([secret.replace('\n', "\n  ")]).chain(lines) {
         if !spelling.trim().is_empty() && !known.contains(&spelling) {
             known.push(spelling);
             known.sort_by_key(|secret| std::cmp::Reverse(secret.len()));

@@ -40,6 +40,10 @@ impl Erased {
         self.digests.insert(self.digest(key));
     }
 
+    pub fn has(&self, key: &[String]) -> bool {
+        self.digests.contains(&self.digest(key))
+    }
+
     pub fn remove(&mut self, key: &[String]) -> bool {
         self.digests.remove(&self.digest(key))
     }
@@ -50,9 +54,7 @@ impl Erased {
             return Vec::new();
         }
         let of_rows = Keys::of(rows, keys);
-        let is_erased = |&row: &usize| {
-            of_rows.at(row).is_some_and(|it| self.digests.contains(&self.digest(&it)))
-        };
+        let is_erased = |&row: &usize| of_rows.at(row).is_some_and(|it| self.has(&it));
         (0..rows.num_rows()).filter(is_erased).collect()
     }
 

@@ -215,6 +215,13 @@ impl Table {
         self.write_note(STOPPED, &reason)
     }
 
+    /// The reason of a stop may quote a record.
+    pub(crate) fn forget_values_of_stop(&self) -> Result<()> {
+        let reason = self.read_document::<String>(STOPPED)?;
+        reason
+            .map_or(Ok(()), |it| self.mark_stopped(&alluvium_model::withheld::without_detail(&it)))
+    }
+
     pub fn blocked_reason(&self) -> Result<Option<String>> {
         match self.proposal_in(OPEN_PROPOSAL)? {
             Some(proposal) => Ok(Some(proposal.state.reason)),

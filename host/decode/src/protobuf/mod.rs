@@ -1,5 +1,6 @@
 //! Decodes Protobuf messages straight into columns. docs/guides/read-kafka.md has the types.
 
+mod built_in;
 mod column;
 mod known;
 mod message;

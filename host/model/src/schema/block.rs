@@ -155,7 +155,7 @@ impl Block {
                 let new = new.first().map_or("", String::as_str);
                 let name = new.rsplit('.').next().unwrap_or(new);
                 if self.is_masked {
-                    return vec![
+                    let mut ways = vec![
                         format!("`{path}` is masked, so add `{new}` to the mask's `columns`"),
                         format!(
                             "to keep the old name, put a casting plugin before the mask, `{{ use: builtin:cast, config: {{ rename: {{ {new}: {path} }} }} }}`"
@@ -163,6 +163,9 @@ impl Block {
                         format!("leave it out, with `drop: [{new}]`"),
                         approve(&format!("store `{new}` unmasked")),
                     ];
+                    // That plugin renames only whole columns.
+                    ways.retain(|way| name == new || !way.contains("builtin:cast"));
+                    return ways;
                 }
                 vec![
                     format!(

@@ -119,7 +119,10 @@ impl Registered {
         let (seen, hidden): (Vec<_>, Vec<_>) =
             others.partition(|it| dataset.scope.has_dataset(it.written_name()));
         check_beside(&dataset, &seen)?;
-        check_beside(&dataset, &hidden).map_err(|_| TAKEN)?;
+        let shares_rejects = hidden.iter().any(|other| other.rejects.path == dataset.rejects.path);
+        if shares_rejects || check_beside(&dataset, &hidden).is_err() {
+            return Err(TAKEN.into());
+        }
         self.config.datasets.push(dataset);
         Ok(())
     }

@@ -300,6 +300,9 @@ impl<'a> Pipeline<'a> {
 
     fn stages(&mut self) -> Result<Arc<Stages>> {
         self.reload_if_due();
+        if let Some(recipe) = self.chain.recipe.as_ref().filter(|_| self.run.follow) {
+            self.source.set_recipe(recipe);
+        }
         self.finish_approval_if_due();
         let (table, mut state) = (&self.table, self.table.schema_state()?);
         state.inferred.retain(|path| !self.cannot_widen.contains(path));

@@ -31,11 +31,14 @@ pub struct Chain {
     /// The engine for reloading the chain, and the file stamps that tell when to reload it.
     pub(crate) engine: Engine,
     pub(crate) stamps: Stamps,
+    /// For `source.sql`, the query and its plugins as they were when this was loaded.
+    pub(crate) recipe: Option<String>,
 }
 
 impl Chain {
     pub fn load(host: &Host, engine: &Engine, dataset: &Dataset) -> Result<Self> {
         let stamps = stamps(dataset);
+        let recipe = dataset.source.sql.as_ref().map(|query| host.recipe(dataset, query));
         let plugins = dataset
             .plugins
             .iter()
@@ -58,6 +61,7 @@ impl Chain {
             fingerprint,
             engine: engine.clone(),
             stamps,
+            recipe,
         })
     }
 

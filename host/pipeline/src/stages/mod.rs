@@ -10,6 +10,7 @@ pub mod constraints;
 pub mod counts;
 mod defaults;
 mod deletes;
+mod erased;
 mod held;
 mod masks;
 mod passage;

@@ -19,6 +19,7 @@ use super::chain::Observe;
 use super::counts::{Counts, Tally};
 use super::defaults::{self, Defaulted};
 use super::deletes::{self, SetAside};
+use super::erased::Guard;
 use super::rules::{Case, Ruling};
 use super::uncut::Uncut;
 use super::{
@@ -74,7 +75,6 @@ impl Stages {
         passage.run_plugins(observe)?;
         passage.derive(observe)?;
         let admission = passage.check_schema()?;
-        passage.hold_back_erased(&admission)?;
         let ruling = passage.apply_rules(&admission)?;
         Ok(passage.hand_to_writer(admission, ruling)?)
     }
@@ -293,23 +293,12 @@ impl<'a> Passage<'a> {
         Ok(admission)
     }
 
-    /// The records of erased keys count as filtered.
-    fn hold_back_erased(&mut self, Admission { plan, .. }: &Admission) -> Result<()> {
-        let (Stages { erased, state, .. }, batch) = (self.stages, &mut self.decoded.batch);
-        let keys =
-            if state.layout.keys.is_empty() { &plan.keying.keys } else { &state.layout.keys };
-        let rows = erased.rows_among(&batch.rows, keys);
-        if !rows.is_empty() {
-            let first = batch.split_off(|row, _| rows.binary_search(&row).is_ok())?.records()?[0];
-            self.warnings.push(format!(
-                "records of erased keys are left out, until `alluvium erase --readmit`, first in {}",
-                self.chunk.positions[first as usize]
-            ));
-        }
-        Ok(())
-    }
-
     fn apply_rules(&mut self, Admission { plan, yielded, .. }: &Admission) -> Result<Ruling> {
+        let guard = Guard::of(self.stages, self.chunk, &plan.keying.keys);
+        if let Some(guard) = &guard {
+            self.warnings
+                .extend(guard.hold_back_rows(&mut self.decoded.batch, self.uncut.as_mut())?);
+        }
         let case = Case {
             stages: self.stages,
             chunk: self.chunk,
@@ -317,7 +306,12 @@ impl<'a> Passage<'a> {
             yielded: yielded.as_ref(),
             uncut: self.uncut.as_ref(),
         };
-        self.stages.chain.rules.apply(&case, &mut self.decoded)
+        let ruling = self.stages.chain.rules.apply(&case, &mut self.decoded)?;
+        if let Some(guard) = &guard {
+            self.warnings
+                .extend(guard.hold_back_rejects(&mut self.decoded.batch, &self.plan.source)?);
+        }
+        Ok(ruling)
     }
 
     /// Puts the rows into the form that the table's mode takes, and accounts for every record.

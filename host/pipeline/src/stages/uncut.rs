@@ -16,6 +16,20 @@ impl Uncut {
         Self { rows: batch.rows.clone(), records: batch.records().ok().map(<[u32]>::to_vec) }
     }
 
+    /// Takes out these ascending rows of the batch, which is about to lose them.
+    pub fn leave_out(&mut self, batch: &Batch, rows: &[usize]) -> Result<()> {
+        let Some(records) = &mut self.records else { return Ok(()) };
+        let mut rows_of_batch = 0..;
+        let stays = |&place: &usize| {
+            batch.rejected().contains_key(&records[place])
+                || rows_of_batch.next().is_some_and(|row| rows.binary_search(&row).is_err())
+        };
+        let places: Vec<usize> = (0..records.len()).filter(stays).collect();
+        *records = places.iter().map(|&place| records[place]).collect();
+        self.rows = take(&self.rows, places)?;
+        Ok(())
+    }
+
     /// The batch's rows with the columns and fields that they have lost. Since this was taken, they
     /// may have lost whole records too.
     pub fn restore(&self, batch: &Batch) -> Result<RecordBatch> {

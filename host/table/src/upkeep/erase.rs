@@ -94,9 +94,21 @@ impl Table {
             self.commit_with(commit, Some((rejects, &outbox)), &mut |table, commit| {
                 let (mut edit, rows) = purge.edit(table, commit, doom)?;
                 counts = (rows, forget(table, &shape, doom, &mut edit)?);
-                Ok(Edit { info: json!({"summary": format!("erased {rows}")}), ..edit })
+                Ok(Edit {
+                    info: json!({"erased": rows, "summary": format!("erased {rows}")}),
+                    ..edit
+                })
             })?;
         Ok((outcome == Outcome::Committed).then_some(counts))
+    }
+
+    /// Takes rejects out of a router's own. Returns false if it has rejected others meanwhile.
+    pub fn erase_rejects(&mut self, retired: Vec<String>, rejects: &mut Rejects) -> Result<bool> {
+        let guard = Advance::guard(rejects::POINTER, self.position(rejects::POINTER)?);
+        let (commit, outbox) =
+            (self.deleting_commit(vec![guard]), Outbox { retired, ..Outbox::default() });
+        let outcome = self.commit(commit, Some((rejects, &outbox)))?;
+        rejects.publish(self).map(|()| outcome == Outcome::Committed)
     }
 
     /// Lets the records of an erased key in again. Returns false if it is not among the erased.

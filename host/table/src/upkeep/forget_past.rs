@@ -1,12 +1,14 @@
 //! Gives up a table's earlier versions, so that no old file or log entry holds an erased value.
 
+use std::collections::HashSet;
+use std::path::Path;
+use std::time::Duration;
+
 use alluvium_model::error::Result;
 use chrono::{DateTime, Utc};
 use delta_kernel::object_store::{ObjectMeta, ObjectStoreExt};
 use deltalake::logstore::commit_uri_from_version;
 use serde_json::Value;
-use std::collections::HashSet;
-use std::time::Duration;
 
 use super::clean::{DELETES_AT_A_TIME, MARGIN};
 use super::{Sweep, before};
@@ -28,7 +30,13 @@ impl Table {
     /// still be on its way into a commit.
     pub fn forget_past(&mut self, fenced: DateTime<Utc>) -> Result<()> {
         self.remove_mirror()?;
-        self.vacuum(Duration::ZERO, Sweep::Fenced(fenced))?;
+        self.forget_values_of_stop()?;
+        // On a disk, the folder of an emptied partition would go on showing its value.
+        for file in self.vacuum(Duration::ZERO, Sweep::Fenced(fenced))?.files {
+            let folders =
+                Path::new(&file).ancestors().skip(1).filter(|it| it.file_name().is_some());
+            _ = folders.map(|folder| self.path().join(folder)).try_for_each(std::fs::remove_dir);
+        }
         self.refresh()?;
         let Some(version) = self.version() else { return Ok(()) };
         if !self.storage.list_log()?.checkpoints().contains(&version) {

@@ -98,6 +98,8 @@ impl Table {
                     Some(ours) if ours[MARK] == true => origins = Origins::default(),
                     // A rewrite for a new type keeps every row.
                     Some(ours) if ours["reason"].is_string() => {}
+                    // A table that is built again from this one is meant to lack erased rows.
+                    Some(ours) if ours["erased"].is_u64() => {}
                     ours => {
                         let changes = removes || lines.iter().any(|line| is_change(&line.add));
                         origins.removal = removes.then_some(version).or(origins.removal);

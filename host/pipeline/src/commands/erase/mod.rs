@@ -22,7 +22,9 @@ use crate::host::Host;
 const MAX_ROUNDS: usize = 20;
 
 #[derive(Clone, Copy)]
-pub struct Manner {
+pub struct Manner<'a> {
+    /// For a routed table, the dataset whose rejects are the records that reached no table.
+    pub router: Option<&'a Dataset>,
     pub is_dry_run: bool,
     /// Whether old versions go too.
     pub is_immediate: bool,
@@ -47,6 +49,7 @@ struct Tables {
     main: Table,
     rejects: Rejects,
     changelog: Option<Table>,
+    router: Option<(Table, Rejects)>,
 }
 
 /// What is to go.
@@ -54,6 +57,8 @@ struct Found {
     erased: Erased,
     key_count: usize,
     rejects: Vec<String>,
+    /// Those among the router's rejects.
+    unrouted: Vec<String>,
     unreadable_rejects: usize,
 }
 
@@ -85,7 +90,7 @@ pub fn readmit(table: &mut Table, key: &[String]) -> Result<()> {
 fn attempt(host: &Host, dataset: &Dataset, sql: &str, manner: Manner) -> Result<Option<Report>> {
     let mut tables = Tables::open(host, dataset, manner)?;
     let condition = Condition::new(sql, &tables.main)?;
-    let Found { erased, key_count, rejects, unreadable_rejects } =
+    let Found { erased, key_count, rejects, unrouted, unreadable_rejects } =
         find(host, dataset, &mut tables, &condition)?;
     let doom = Doom { columns: &condition.columns, rows: &|rows| condition.doomed(&erased, rows) };
     let count = |table: &Table, holder| table.count_doomed(holder, doom);
@@ -99,7 +104,7 @@ fn attempt(host: &Host, dataset: &Dataset, sql: &str, manner: Manner) -> Result<
             .as_ref()
             .map_or(Ok(0), |it| count(it, Holder::DataFiles))?,
         remembered_rows: count(&tables.main, Holder::Remembered)?,
-        rejects: rejects.len(),
+        rejects: rejects.len() + unrouted.len(),
         unreadable_rejects,
         ..Report::default()
     };
@@ -108,6 +113,11 @@ fn attempt(host: &Host, dataset: &Dataset, sql: &str, manner: Manner) -> Result<
     // With `--now` it goes on, since the rows may be in old files alone.
     if manner.is_dry_run || is_empty && !manner.is_immediate {
         return Ok(Some(report));
+    }
+    if let Some((home, own)) = tables.router.as_mut().filter(|_| !unrouted.is_empty())
+        && !home.erase_rejects(unrouted, own)?
+    {
+        return Ok(None);
     }
     let (settings, origin) = (&dataset.table, dataset.change_origin(false));
     let erasure = Erasure { erased: &erased, doom, rejects, settings, origin };
@@ -120,7 +130,11 @@ fn attempt(host: &Host, dataset: &Dataset, sql: &str, manner: Manner) -> Result<
     if let Some(changelog) = &mut tables.changelog {
         report.changelog_rows = changelog.purge(doom)?;
     }
-    for path in dataset.outputs().filter(|_| manner.is_immediate) {
+    for path in dataset
+        .outputs()
+        .chain(manner.router.map(|it| &it.rejects.path))
+        .filter(|_| manner.is_immediate)
+    {
         let mut table = host.open_table(path)?;
         if !table.columns().is_empty() {
             table.forget_past(fenced)?;
@@ -151,35 +165,39 @@ fn find(
             .iter()
             .try_for_each(|it| gather(it, Holder::DataFiles, Condition::changes_among))?;
     }
-    let sightings: HashMap<String, Sighting> = match tables.rejects.count(main)? {
-        0 => HashMap::new(),
-        _ => Search::new(host, dataset, condition)?
-            .sight(tables.rejects.read(main)?)?
-            .into_iter()
-            .collect(),
-    };
+    let mut sightings = HashMap::<String, Sighting>::new();
+    for (owner, rejects) in [(main, &mut tables.rejects)]
+        .into_iter()
+        .chain(tables.router.as_mut().map(|(home, it)| (&*home, it)))
+    {
+        if rejects.count(owner)? > 0 {
+            sightings.extend(Search::new(host, dataset, condition)?.sight(rejects.read(owner)?)?);
+        }
+    }
     keys.extend(sightings.values().filter(|it| it.meets_condition).flat_map(|it| it.keys.clone()));
     let mut erased = main.erased()?.next();
     keys.iter().for_each(|key| erased.add(key));
-    let mut found =
-        Found { erased, key_count: keys.len(), rejects: Vec::new(), unreadable_rejects: 0 };
-    if sightings.is_empty() {
-        return Ok(found);
-    }
-    let clues = rejects::clues(main, condition, &found.erased, &keys)?;
-    for stored in tables.rejects.read(main)? {
-        let stored = stored?;
-        let Some(seen) = sightings.get(&stored.id) else { continue };
-        let is_meant = seen.meets_condition || seen.keys.iter().any(|key| keys.contains(key));
-        if is_meant
-            || seen.keys.is_empty() && clues.as_ref().is_some_and(|it| rejects::shows(it, &stored))
-        {
-            found.rejects.push(stored.id);
-        } else if !seen.is_decoded && stored.reject.payload.is_some() {
-            found.unreadable_rejects += 1;
+    let clues = (!sightings.is_empty()).then(|| rejects::clues(main, condition, &erased, &keys));
+    let (clues, mut unreadable_rejects) = (clues.transpose()?.flatten(), 0);
+    let mut meant = |owner: &Table, rejects: &mut Rejects| -> Result<Vec<String>> {
+        let mut ids = Vec::new();
+        for stored in rejects.read(owner)? {
+            let stored = stored?;
+            let Some(seen) = sightings.get(&stored.id) else { continue };
+            let shows = seen.keys.is_empty()
+                && clues.as_ref().is_some_and(|it| rejects::shows(it, &stored));
+            if shows || seen.meets_condition || seen.keys.iter().any(|key| keys.contains(key)) {
+                ids.push(stored.id);
+            } else if !seen.is_decoded && stored.reject.payload.is_some() {
+                unreadable_rejects += 1;
+            }
         }
-    }
-    Ok(found)
+        Ok(ids)
+    };
+    let rejects = meant(main, &mut tables.rejects)?;
+    let unrouted =
+        tables.router.as_mut().map_or(Ok(Vec::new()), |(home, rejects)| meant(home, rejects))?;
+    Ok(Found { erased, key_count: keys.len(), rejects, unrouted, unreadable_rejects })
 }
 
 impl Tables {
@@ -189,8 +207,12 @@ impl Tables {
         main.check_erasable()?;
         let changelog =
             dataset.table.changelog.as_ref().map(|path| host.open_table(path)).transpose()?;
+        let open = |it: &Dataset| -> Result<_> {
+            Ok((host.open_table(&it.table.path)?, host.open_rejects(&it.rejects.path)?))
+        };
+        let router = manner.router.map(open).transpose()?;
         let mut tables =
-            Self { main, rejects: host.open_rejects(&dataset.rejects.path)?, changelog };
+            Self { router, main, rejects: host.open_rejects(&dataset.rejects.path)?, changelog };
         if !manner.is_dry_run {
             tables.publish()?;
         }
@@ -199,6 +221,7 @@ impl Tables {
 
     fn publish(&mut self) -> Result<()> {
         self.rejects.publish(&self.main)?;
+        self.router.iter_mut().try_for_each(|(home, rejects)| rejects.publish(home))?;
         Changelog::default().publish(&self.main)?;
         self.changelog.iter_mut().try_for_each(Table::refresh)
     }

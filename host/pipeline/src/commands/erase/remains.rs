@@ -4,42 +4,51 @@ use std::time::Duration;
 
 use alluvium_model::error::Result;
 use alluvium_table::Table;
+use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use serde::Serialize;
 
 use crate::config::Dataset;
 
 #[derive(Serialize)]
 pub struct Remains {
-    pub what: String,
+    pub what: &'static str,
     pub until: String,
+    /// The time that `until` names, if it names one.
+    pub not_before: Option<DateTime<Utc>>,
 }
 
 pub fn of(dataset: &Dataset, table: &Table, is_immediate: bool) -> Result<Vec<Remains>> {
-    let after = |time: Duration| {
-        let end = chrono::TimeDelta::from_std(time)
+    let remains = |what, event: &str, time: Duration, or: &str| {
+        let not_before = TimeDelta::from_std(time)
             .ok()
-            .and_then(|it| chrono::Utc::now().checked_add_signed(it));
-        end.map_or("its retention".into(), |end| end.format("%Y-%m-%d %H:%M UTC").to_string())
+            .and_then(|it| Utc::now().trunc_subsecs(0).checked_add_signed(it));
+        let time = not_before
+            .map_or("its retention".into(), |it| it.format("%Y-%m-%d %H:%M UTC").to_string());
+        Remains { what, until: format!("{event} after {time}{or}"), not_before }
     };
     let retain = dataset.table.vacuum.as_ref().and_then(|vacuum| vacuum.retain);
-    let retain = retain.map_or_else(|| table.retention(), Ok)?;
-    let vacuumed = format!("each table's first vacuum after {}, or `erase --now`", after(retain));
-    let cleaned =
-        format!("the first `table clean` after {} and a checkpoint", after(table.log_retention()?));
-    let mut all = Vec::new();
+    let (retain, log_retention) =
+        (retain.map_or_else(|| table.retention(), Ok)?, table.log_retention()?);
+    let (clean, or_now, mut all) =
+        ("a checkpoint and the first `table clean`", ", or `erase --now`", Vec::new());
     if !is_immediate {
-        all.push(("the rows in old data files, which time travel reads", vacuumed));
-        all.push((
+        all.push(remains(
+            "the rows in old data files, which time travel reads",
+            "each table's first vacuum",
+            retain,
+            or_now,
+        ));
+        all.push(remains(
             "single values in the logs' statistics, and old remembered changes",
-            format!("{cleaned}, or `erase --now`"),
+            clean,
+            log_retention,
+            or_now,
         ));
     }
     if !table.partition_by().is_empty() {
-        all.push(("partition values, in the log and in the names of folders", cleaned));
+        all.push(remains("partition values in the log", clean, log_retention, ""));
     }
-    all.push((
-        "the records in the source, and in tables that were built from this one",
-        "they are deleted there".into(),
-    ));
-    Ok(all.into_iter().map(|(what, until)| Remains { what: what.into(), until }).collect())
+    let what = "the records in the source, and in tables that were built from this one";
+    all.push(Remains { what, until: "they are deleted there".into(), not_before: None });
+    Ok(all)
 }
