@@ -11,7 +11,7 @@ DIST := $(TARGET)/dist
 .NOTPARALLEL:
 .PHONY: build release dist setup setup-rust tools plugins demo demo-kafka reference lint bench
 .PHONY: test test-all test-outside test-service test-integrations test-manual test-mirror test-feeds test-install
-.PHONY: test-iceberg
+.PHONY: test-iceberg test-kafka test-privacy
 
 # Every command builds the whole workspace, so that all share one set of features and one build.
 # With Rust's WebAssembly target, the ready-made plugins are built into the binary. With Python and
@@ -79,9 +79,11 @@ tools:
 	@scripts/setup-python.sh "$(TARGET)/deploy-venv" deploy/tests/requirements.txt
 	@scripts/setup-python.sh "$(TARGET)/iceberg-venv" tests/iceberg/requirements.txt
 	@scripts/jars.sh iceberg "$(TARGET)/iceberg"
+	@scripts/setup-python.sh "$(TARGET)/kafka-venv" tests/kafka/requirements.txt
 
 # The tests that `make test` leaves out, because they need outside programs.
 test-all: test-manual test-feeds test-mirror test-outside test-service test-iceberg test-integrations
+test-all: test-kafka test-privacy
 
 test-outside: setup tools
 	cargo test --locked --workspace --test e2e -- --ignored
@@ -105,6 +107,15 @@ test-service: build tools
 test-iceberg: build tools
 	ALLUVIUM_BINARY="$(ALLUVIUM)" ICEBERG_JARS="$(TARGET)/iceberg" \
 		"$(TARGET)/iceberg-venv/bin/pytest" -q -p no:cacheprovider tests/iceberg
+
+# Logins, the schema registry and Protobuf, on a real broker. ALLUVIUM_TEST_PROTOS=100 plays more schemas.
+test-kafka: build tools
+	ALLUVIUM_BINARY="$(ALLUVIUM)" ALLUVIUM_KAFKA="$(TARGET)/kafka" \
+		"$(TARGET)/kafka-venv/bin/pytest" -q -p no:cacheprovider tests/kafka
+
+# Masking, withheld values and `erase`, with a search of every stored byte.
+test-privacy: build tools
+	ALLUVIUM_BINARY="$(ALLUVIUM)" "$(TARGET)/iceberg-venv/bin/pytest" -q -p no:cacheprovider tests/privacy
 
 test-integrations: build tools
 	integrations/python/test.sh "$(TARGET)"
