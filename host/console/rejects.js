@@ -110,6 +110,6 @@ function rejectView({ id, position, stage, reason, payload, payload_base64, reje
       // Shown as it came: parsing it to indent it would round large numbers.
       payload === null && payload_base64 !== null
         ? ["Payload, in Base64", code(payload_base64)]
-        : ["Payload", payload === null ? h("span.muted", {}, "Not kept") : code(payload)],
+        : ["Payload", payload === null ? h("span.muted", {}, "Not kept, or withheld from you") : code(payload)],
     ])));
 }

@@ -7,6 +7,7 @@ import shutil
 import threading
 
 import pytest
+import teams
 from conftest import FROZEN, MASK, PATIENCE_SECONDS, POSITIVE
 from playwright.sync_api import expect, sync_playwright
 
@@ -388,6 +389,28 @@ def test_a_reader_can_neither_preview_nor_retry(server, visit):
     follow(page, "Rejects")
     expect(button(page, "Retry")).to_be_disabled()
     assert previews_asked(page) == 0
+
+
+def test_a_limited_user_sees_one_team_and_no_raw_values(server, visit):
+    server.write_users(clerk=teams.member("sales", "admin"))
+    server.restart()
+    records = [{"amount": n, "email": teams.VALUE} for n in [1, -1]]
+    teams.create(server, "admin", f"hr_{teams.STEM}", records)
+    teams.create(server, "clerk", "sales_orders", records, plugins=[MASK], expect=POSITIVE)
+    page = visit("", role="clerk", expected_error="403")
+    main = page.get_by_role("main")
+    expect(main).to_contain_text("of 1 dataset")
+    for link, text in [
+        ("sales_orders", "1 written"),
+        ("Rejects", "withheld from you"),
+        ("Preview", "raw_rejects"),
+        ("Audit trail", "sales_orders"),
+    ]:
+        follow(page, link)
+        expect(main).to_contain_text(text)
+        assert teams.STEM not in page.content() and teams.VALUE not in page.content()
+    page.goto(f"{server.url}/#/datasets/hr_{teams.STEM}")
+    expect(main).to_contain_text("No such dataset")
 
 
 def test_retrying_rejects(server, visit):
