@@ -5,7 +5,6 @@ the package confluent-kafka.
 """
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from broker import running_broker
-from process import configure
+from process import configure, cpu_seconds, status_figure
 
 TOPICS = [f"shop.t{n}" for n in range(100)]
 ROWS = 10_000
@@ -43,18 +42,13 @@ def rows_read(project: Path) -> int:
     )
 
 
-def report(process: Path) -> None:
-    def cpu_seconds() -> float:
-        ticks = (process / "stat").read_text().split()[13:15]
-        return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
-
-    before = cpu_seconds()
+def report(pid: int) -> None:
+    before = cpu_seconds(pid)
     time.sleep(IDLE_SECONDS)
-    status = dict(line.split(":") for line in (process / "status").read_text().splitlines())
-    print(f"memory: {int(status['VmRSS'].split()[0]) * 1024 / 1e6:.0f} MB")
-    print(f"open files: {len(list((process / 'fd').iterdir()))}")
-    print(f"threads: {status['Threads'].strip()}")
-    print(f"CPU: {(cpu_seconds() - before) / IDLE_SECONDS:.0%} of a core")
+    print(f"memory: {status_figure(pid, 'VmRSS') * 1024 / 1e6:.0f} MB")
+    print(f"open files: {len(list(Path(f'/proc/{pid}/fd').iterdir()))}")
+    print(f"threads: {status_figure(pid, 'Threads')}")
+    print(f"CPU: {(cpu_seconds(pid) - before) / IDLE_SECONDS:.0%} of a core")
 
 
 def main(target: Path) -> None:
@@ -76,7 +70,7 @@ def main(target: Path) -> None:
                         if host.poll() is not None:
                             sys.exit(f"alluvium ended with {host.returncode}")
                         time.sleep(1)
-                    report(Path(f"/proc/{host.pid}"))
+                    report(host.pid)
                 finally:
                     host.terminate()
 

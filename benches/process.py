@@ -34,3 +34,13 @@ def timed(*command: str | Path, cwd: Path) -> tuple[float, str]:
     started = time.perf_counter()
     done = subprocess.run(command, cwd=cwd, check=True, stdout=subprocess.PIPE, text=True)
     return time.perf_counter() - started, done.stdout
+
+
+def cpu_seconds(pid: int) -> float:
+    ticks = Path(f"/proc/{pid}/stat").read_text().split()[13:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+
+def status_figure(pid: int, name: str) -> int:
+    """A number from the process's status, such as `Threads`, or `VmRSS` in KiB."""
+    return int(Path(f"/proc/{pid}/status").read_text().split(f"\n{name}:")[1].split()[0])
