@@ -101,7 +101,8 @@ test-feeds: build
 	"$(VENV)/bin/python" -B tests/feeds/main.py "$(ALLUVIUM)"
 
 test-service: build tools
-	ALLUVIUM_BINARY="$(ALLUVIUM)" "$(TARGET)/service-venv/bin/pytest" -q -p no:cacheprovider tests/service
+	ALLUVIUM_BINARY="$(ALLUVIUM)" ALLUVIUM_CACHE_DIR="$(TARGET)/manual-cache" \
+		"$(TARGET)/service-venv/bin/pytest" -q -p no:cacheprovider tests/service
 
 # pyiceberg, DuckDB and Iceberg's Java library read the Iceberg metadata.
 test-iceberg: build tools
@@ -115,7 +116,8 @@ test-kafka: build tools
 
 # Masking, withheld values and `erase`, with a search of every stored byte.
 test-privacy: build tools
-	ALLUVIUM_BINARY="$(ALLUVIUM)" "$(TARGET)/iceberg-venv/bin/pytest" -q -p no:cacheprovider tests/privacy
+	ALLUVIUM_BINARY="$(ALLUVIUM)" ALLUVIUM_CACHE_DIR="$(TARGET)/manual-cache" \
+		"$(TARGET)/iceberg-venv/bin/pytest" -q -p no:cacheprovider tests/privacy
 
 test-integrations: build tools
 	integrations/python/test.sh "$(TARGET)"

@@ -235,7 +235,7 @@ impl Metrics {
                 self.commit_seconds.get_or_create(&labels).observe(took.as_secs_f64());
                 for (step, (plugin, time)) in plugins.iter().enumerate() {
                     let plugin =
-                        [("plugin", escaped(&plugin.name)), ("step", (step + 1).to_string())];
+                        [("plugin", plugin.name.clone()), ("step", (step + 1).to_string())];
                     self.plugin_seconds
                         .get_or_create(&[&labels[..], &plugin].concat())
                         .inc_by(time.as_secs_f64());
@@ -378,7 +378,7 @@ impl Metrics {
     }
 
     fn add_failures(&self, dataset: &str, rule: &str, count: u64) {
-        let labels = [labels(dataset), vec![("rule", escaped(rule))]].concat();
+        let labels = [labels(dataset), vec![("rule", rule.into())]].concat();
         self.expectation_failures.get_or_create(&labels).inc_by(count);
     }
 
@@ -395,10 +395,10 @@ impl State {
 }
 
 fn labels(dataset: &str) -> Labels {
-    vec![("dataset", escaped(dataset))]
+    vec![("dataset", dataset.into())]
 }
 
-/// `prometheus_client` does not escape label values.
+/// A label's value as the exposition spells it.
 fn escaped(value: &str) -> String {
     value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
 }

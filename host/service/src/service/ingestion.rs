@@ -17,7 +17,7 @@ use crate::error::ServeError;
 use crate::metrics::State;
 
 /// A turn that has no records to read is waited for this long, so that not all run at once.
-const BRIEF_TURN: Duration = Duration::from_millis(500);
+const BRIEF_TURN: Duration = Duration::from_secs(1);
 
 /// The follower of a turn that has parked.
 type Parked = Option<Box<Follower>>;

@@ -4,19 +4,23 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
 const PERMANENT: usize = 2;
 /// So many more are started at once. Beyond that, only if all are stuck, as in an outage.
-const USUAL_EXTRA: usize = 16;
+const USUAL_EXTRA: usize = 12;
+/// They count as stuck if none has taken work for this long.
+const STUCK: Duration = Duration::from_millis(300);
 
 type Work = Box<dyn FnOnce() + Send>;
 
 pub struct Pool {
     sender: Sender<Work>,
     shared: Arc<Shared>,
-    started_at_last_look: usize,
+    /// How much work has been taken, and since when that has been so.
+    progress: (usize, Instant),
 }
 
 struct Shared {
@@ -29,7 +33,7 @@ impl Pool {
     pub fn new() -> Self {
         let (sender, waiting) = crossbeam_channel::unbounded();
         let shared = Arc::new(Shared { waiting, extra_threads: 0.into(), started: 0.into() });
-        let pool = Self { sender, shared, started_at_last_look: 0 };
+        let pool = Self { sender, shared, progress: (0, Instant::now()) };
         (0..PERMANENT)
             .for_each(|_| _ = pool.spawn(|shared| shared.work_off(shared.waiting.iter())));
         pool
@@ -43,7 +47,10 @@ impl Pool {
     pub fn grow_if_behind(&mut self) {
         let (started, extra) =
             (self.shared.started.load(Relaxed), self.shared.extra_threads.load(Relaxed));
-        let is_stuck = std::mem::replace(&mut self.started_at_last_look, started) == started;
+        if started != self.progress.0 {
+            self.progress = (started, Instant::now());
+        }
+        let is_stuck = self.progress.1.elapsed() >= STUCK;
         let room = USUAL_EXTRA.saturating_sub(extra).max(if is_stuck { extra } else { 0 });
         for _ in 0..room.min(self.shared.waiting.len()) {
             self.shared.extra_threads.fetch_add(1, Relaxed);

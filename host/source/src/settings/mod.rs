@@ -263,7 +263,6 @@ impl SourceSettings {
         }
         if let Some(kafka) = &mut self.kafka {
             kafka.check()?;
-            kafka.token_login()?;
             self.schema_registry = kafka.schema_registry.take().or(self.schema_registry.take());
         }
         self.schema_registry.iter_mut().try_for_each(|registry| registry.complete(base))?;
