@@ -12,6 +12,7 @@ from project import wait_for
 def serve(dataset, hosts):
     dataset.define({"options": {"group.id": dataset.topic}})
     dataset.call("apply")
+    wait_for(lambda: ask_for_offsets(dataset).exception() is None, "the group's coordinator")
     for _ in range(hosts):
         dataset.start("serve", "--listen", "127.0.0.1:0").logged("takes over")
 
@@ -21,10 +22,13 @@ def members(dataset):
     return dataset.cluster.admin.describe_consumer_groups([group])[group].result().members
 
 
+def ask_for_offsets(dataset):
+    asked = [ConsumerGroupTopicPartitions(dataset.topic)]
+    return dataset.cluster.admin.list_consumer_group_offsets(asked)[dataset.topic]
+
+
 def offsets_in_group(dataset):
-    group = dataset.topic
-    asked = dataset.cluster.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])
-    return sum(max(each.offset, 0) for each in asked[group].result().topic_partitions)
+    return sum(max(each.offset, 0) for each in ask_for_offsets(dataset).result().topic_partitions)
 
 
 def test_a_rare_message_is_read_and_announced_without_joining(dataset):
