@@ -6,7 +6,7 @@ ANYTHING = "..."
 
 # What differs from run to run. The examples' own data is dated 2025, so its times are compared.
 MASKS = [
-    (r"\b(?!2025)2\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|\+00:00)?", "<time>"),
+    (r"\b(?!2025)2\d{3}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?(Z|\+00:00)?| UTC)", "<time>"),
     (r"\b[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\b", "<id>"),
     (r"\b[0-9a-f]{12}\b|\b[0-9a-f]{64}\b", "<digest>"),
     (r"\b\d+(\.\d+)? ?(ms|s)\b", "<duration>"),

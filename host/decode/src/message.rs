@@ -29,6 +29,8 @@ pub struct Messages<'a> {
 
 /// Each with its record's index.
 type Members<'m> = Vec<(u32, Framed<'m>)>;
+/// The same without their frames.
+type Bodies<'m> = (Vec<u32>, Vec<&'m [u8]>);
 
 impl<'a> Messages<'a> {
     /// Groups messages by schema. Each comes with its record's index. One without bytes is skipped.
@@ -71,8 +73,7 @@ impl<'a> Messages<'a> {
         schema: &ProtoSchema,
         messages: Members,
     ) -> Result<()> {
-        let mut by_indexes: IndexMap<&[u8], (Vec<u32>, Vec<&[u8]>), ahash::RandomState> =
-            IndexMap::default();
+        let mut by_indexes: IndexMap<&[u8], Bodies, ahash::RandomState> = IndexMap::default();
         for (record, framed) in messages {
             let split = match framed {
                 Framed { id: None, data, .. } => Some((&[][..], data)),

@@ -25,7 +25,7 @@ pub fn values_from(processed: Result<Processed>) -> Result<Processed> {
         }
         Processed::Interrupted(Interruption::Unsettled(unsettled)) => {
             let question = &mut unsettled.doubt.question;
-            *question = question.as_deref().map(|it| without_values(it).into());
+            *question = question.as_deref().map(without_values);
         }
         Processed::Interrupted(_) => {}
     }
