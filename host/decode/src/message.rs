@@ -73,7 +73,8 @@ impl<'a> Messages<'a> {
         schema: &ProtoSchema,
         messages: Members,
     ) -> Result<()> {
-        let mut by_indexes: IndexMap<&[u8], Bodies, ahash::RandomState> = IndexMap::default();
+        let mut by_indexes: IndexMap<Option<&[u8]>, Bodies, ahash::RandomState> =
+            IndexMap::default();
         for (record, framed) in messages {
             let split = match framed {
                 Framed { id: None, data, .. } => Some((&[][..], data)),
@@ -84,12 +85,14 @@ impl<'a> Messages<'a> {
                 groups.reject(record, "invalid Protobuf: the indexes of its message are cut short");
                 continue;
             };
-            let (members, bodies) = by_indexes.entry(indexes).or_default();
+            // Comparing empty slices is slow where `memcmp` reads through their dangling pointers.
+            let (members, bodies) =
+                by_indexes.entry(Some(indexes).filter(|it| !it.is_empty())).or_default();
             members.push(record);
             bodies.push(data);
         }
         for (indexes, (members, bodies)) in by_indexes {
-            let Some(of) = schema.message(indexes) else {
+            let Some(of) = schema.message(indexes.unwrap_or_default()) else {
                 let reason =
                     "invalid Protobuf: its schema has no message at the indexes that it gives";
                 members.iter().for_each(|&member| groups.reject(member, reason));
