@@ -8,7 +8,7 @@ import threading
 
 import pytest
 import teams
-from conftest import FROZEN, MASK, PATIENCE_SECONDS, POSITIVE
+from conftest import FROZEN, MASK, PATIENCE_SECONDS, POSITIVE, wait_for
 from playwright.sync_api import expect, sync_playwright
 
 QUIET = [
@@ -179,6 +179,8 @@ def test_a_change_of_keys_is_not_offered_for_approval(server, visit):
     server.create("orders", [{"id": 1}])
     keyed = {"definition": {"table": {"mode": "upsert", "keys": ["id"]}}}
     server.call("PATCH", "/datasets/orders?force=true", keyed)
+    # Until then, the old revision would take the file.
+    wait_for(lambda: server.get("/datasets/orders/metrics")["revision"] == 2, "the new revision")
     server.land("orders", [{"id": 2}])
     proposal = visit("datasets/orders").get_by_role("region", name="Proposed schema change")
     expect(proposal).to_contain_text("cannot be approved")
