@@ -52,9 +52,9 @@ impl Doom<'_> {
 
     /// How many of the rows that readers see in these files go.
     pub(crate) fn count_in(self, files: &[StoredFile]) -> Result<u64> {
-        files
-            .iter()
-            .try_fold(0, |count, file| Ok(count + live_count(file, &self.places_in(file)?)?))
+        files.iter().try_fold(0, |count, file| {
+            Ok(count + unhidden(file, &self.places_in(file)?)?.len() as u64)
+        })
     }
 }
 
@@ -123,9 +123,7 @@ fn copy_without(
     for rows in file.read_without(&columns, file.deleting(places.iter().map(|&it| it as u64))?)? {
         data.write_rows(&rows?)?;
     }
-    let hidden = file.deleted_rows()?;
-    let seen: Vec<usize> =
-        places.iter().copied().filter(|&it| !hidden.contains(it as u64)).collect();
+    let seen = unhidden(file, places)?;
     if let Some(feed) = feed.as_mut().filter(|_| !seen.is_empty()) {
         feed.0.spell_like(file)?;
         for rows in file.read_rows(&commit.columns, Some(seen.clone()))? {
@@ -137,7 +135,8 @@ fn copy_without(
     Ok(Rewritten { files: data.finish()?, feed, rows_gone: seen.len() as u64 })
 }
 
-fn live_count(file: &StoredFile, places: &[usize]) -> Result<u64> {
+/// Those of the places that no deletion vector hides.
+fn unhidden(file: &StoredFile, places: &[usize]) -> Result<Vec<usize>> {
     let hidden = file.deleted_rows()?;
-    Ok(places.iter().filter(|&&place| !hidden.contains(place as u64)).count() as u64)
+    Ok(places.iter().copied().filter(|&place| !hidden.contains(place as u64)).collect())
 }

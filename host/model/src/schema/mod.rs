@@ -18,5 +18,5 @@ pub use types::{
     WIDE_DECIMAL, amend, field_at, holds_timestamp_ntz, innermost, is_widening, is_within,
     lists_path, paths_of, wider, with_name, without_untyped,
 };
-pub use values::{Conformed, conform, first_value, has_values_at, stack};
+pub use values::{Conformed, conform, first_value, has_values_at, nullable, stack};
 pub use variant::{holds_variant, is_variant, variant_type};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use alluvium_values::{Conversion, Misfit, cast_exact, child_path, same_name};
+use alluvium_values::{Conversion, Misfit, cast_exact, child_path, relaxed, same_name};
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StructArray};
 use arrow::datatypes::{DataType, Field, Fields};
 use arrow::error::ArrowError;
@@ -27,6 +27,11 @@ pub fn conform(
     let columns =
         to.iter().map(|field| field.name()).zip(cast.array.as_struct().columns().iter().cloned());
     Ok(Conformed { rows: rows_of(columns, rows.num_rows())?, misfits: cast.misfits })
+}
+
+/// The columns with every field nullable, at any depth.
+pub fn nullable(columns: &Fields) -> Fields {
+    columns.iter().map(|it| Field::new(it.name(), relaxed(it.data_type()), true)).collect()
 }
 
 /// Concatenates two batches, with the columns of both. If a column's types differ, `upper`'s is

@@ -7,12 +7,12 @@ use alluvium_model::change::{CHANGED_AT, EFFECTIVE_FROM, HISTORY_COLUMNS, SEQUEN
 use alluvium_model::error::Result;
 use alluvium_model::nested::{column_at, root_of, without};
 use alluvium_model::rows::{column_of, columns_of, rows_of};
-use alluvium_model::schema::{Mode, lists_path};
-use alluvium_values::{Moment, relaxed, same_name, type_name};
+use alluvium_model::schema::{Mode, lists_path, nullable};
+use alluvium_values::{Moment, same_name, type_name};
 use arrow::array::{
     ArrayRef, AsArray, DynComparator, NullArray, RecordBatch, StringArray, make_comparator,
 };
-use arrow::datatypes::{Field, FieldRef, Fields, Schema};
+use arrow::datatypes::{FieldRef, Fields, Schema};
 use arrow::row::{RowConverter, Rows, SortField};
 
 use crate::error::TableError;
@@ -88,10 +88,7 @@ impl Shape {
         columns: &Fields,
     ) -> Result<Self> {
         let (has_envelope, stored) = (origin.has_envelope, columns.clone());
-        let columns: Fields = columns
-            .iter()
-            .map(|field| Field::new(field.name(), relaxed(field.data_type()), true))
-            .collect();
+        let columns = nullable(columns);
         let keeps_history = settings.mode == Mode::Scd2;
         let (order_by, all_order) = (&settings.order_by, settings.ordering_columns(has_envelope));
         let orders_rows_only =

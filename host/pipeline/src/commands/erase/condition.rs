@@ -3,10 +3,10 @@
 use alluvium_model::error::Result;
 use alluvium_model::nested::root_of;
 use alluvium_model::rows::{columns_of, is_null_at, select};
-use alluvium_model::schema::conform;
+use alluvium_model::schema::{conform, nullable};
 use alluvium_sql::Expression;
 use alluvium_table::{Erased, Keys, Table};
-use alluvium_values::{Conversion, find_field, relaxed, same_name};
+use alluvium_values::{Conversion, find_field, same_name};
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{Field, Fields, Schema};
 
@@ -87,8 +87,4 @@ impl Condition {
         let wanted = select(rows, |name, _| find_field(&self.columns, name).is_some())?;
         Ok(conform(&wanted, &self.columns, Conversion::AnyKind)?.rows)
     }
-}
-
-pub fn nullable(columns: &Fields) -> Fields {
-    columns.iter().map(|it| Field::new(it.name(), relaxed(it.data_type()), true)).collect()
 }

@@ -6,12 +6,13 @@ use alluvium_decode::Decoder;
 use alluvium_model::batch::Batch;
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
+use alluvium_model::schema::nullable;
 use alluvium_table::{Erased, Holder, Keys, StoredReject, Table};
 use arrow::array::{Array, AsArray, StructArray};
 use arrow::datatypes::DataType;
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::condition::{Condition, nullable};
+use super::condition::Condition;
 use crate::config::Dataset;
 use crate::error::EraseError;
 use crate::host::Host;
