@@ -28,8 +28,10 @@ pub struct Presence {
 
 impl Presence {
     pub fn new(settings: &KafkaSettings, group: &str, may_rest: bool) -> Result<Self> {
-        // The datasets of a template share one member anyway.
-        let is_lazy = may_rest && settings.default_group.is_none();
+        // The datasets of a template share one member anyway, and whoever names a group watches it.
+        let is_lazy = may_rest
+            && settings.default_group.is_none()
+            && !settings.options.contains_key("group.id");
         let member = (!is_lazy).then(|| Member::new(settings, group)).transpose()?;
         Ok(Self {
             member,
