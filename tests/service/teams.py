@@ -73,6 +73,8 @@ def create_hr(server):
     )
     slower = {"definition": {"batch": {"interval": "200ms"}}}
     server.call("PATCH", f"/datasets/{name}", slower, OWNER)
+    # Otherwise the block below could come first, and be met again by the new revision.
+    wait_for(lambda: f"{name}: revision 2 takes over" in server.log.read_text(), "the revision")
 
     routed = {"path": f"lake/hr/{STEM}_routed/{{kind}}", "route_by": "kind"}
     create(server, OWNER, f"{name}_routed", records, table=routed)

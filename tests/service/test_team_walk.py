@@ -4,6 +4,7 @@ Each request is sent twice: with the other team's names, ids and paths, and with
 that does not exist. The two differ by one letter, so that a "did you mean" would show too.
 """
 
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -189,8 +190,16 @@ def walk(server, team, user):
 def belongings(server):
     """What the team has, as the server's own admin and the disk show it."""
     files = [path for part in ["in", "lake"] for path in (server.folder / part / "hr").rglob("*")]
-    listings = [server.get(path) for path in ["/datasets", "/plugins", "/audit?limit=1000"]]
-    return listings, {path: path.is_file() and path.read_bytes() for path in files}
+    datasets = {it["name"]: it for it in server.get("/datasets")["datasets"]}
+    listings = {path: server.get(path) for path in ["/plugins", "/audit?limit=1000"]}
+    return datasets | listings | {path: path.is_file() and path.read_bytes() for path in files}
+
+
+def is_at_rest(server):
+    """Audit entries, notes beside the table and Iceberg metadata all follow a counted commit."""
+    before = belongings(server)
+    time.sleep(2)
+    return belongings(server) == before
 
 
 @pytest.fixture(scope="module")
@@ -204,6 +213,7 @@ def company(tmp_path_factory):
             path = f"/iceberg/v1/namespaces/default/tables/{name}"
             wait_for(lambda path=path: server.send("GET", path).ok, path)
         wait_for(lambda: "version 2" in str(server.get(f"/audit?dataset={team.name}")), "the block")
+        wait_for(lambda: is_at_rest(server), "the work that follows the commits")
         yield server, team
 
 
@@ -229,7 +239,8 @@ def test_another_team_learns_and_changes_nothing(company, user):
         elif answer.status_code >= 500 or answer.ok and not route.startswith("GET"):
             faults.append(f"{route} {str(request)[:300]} is not refused: {told(answer)}")
     assert not faults, "\n\n".join(faults)
-    assert belongings(server) == before
+    after = belongings(server)
+    assert {it: after.get(it) for it in before | after if before.get(it) != after.get(it)} == {}
 
 
 @pytest.mark.parametrize("user", ["viewer", "seller"])
