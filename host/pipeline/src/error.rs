@@ -268,6 +268,12 @@ pub enum BackfillError {
         shown(path)
     )]
     OtherColumns { path: PathBuf, version: u32 },
+    #[error(
+        "{} has erased keys of its own, so it cannot keep those of `{name}` out. Give --into a new \
+         path",
+        shown(path)
+    )]
+    OtherErasures { name: String, path: PathBuf },
 }
 
 impl Classified for BackfillError {

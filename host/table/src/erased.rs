@@ -32,6 +32,15 @@ impl Erased {
         Self { erasures: self.erasures + 1, salt, digests: self.digests.clone() }
     }
 
+    /// These keys and those of `other`. `None` if their digests have different salts.
+    pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
+        (self.digests.is_empty() || self.salt == other.salt).then(|| Self {
+            erasures: self.erasures.max(other.erasures),
+            salt: other.salt.clone(),
+            digests: &self.digests | &other.digests,
+        })
+    }
+
     pub fn key_count(&self) -> usize {
         self.digests.len()
     }

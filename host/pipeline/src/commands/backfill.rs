@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use alluvium_model::error::Result;
 use alluvium_model::schema::{from_stored, to_stored};
 use alluvium_source::{Backfill, Start};
-use alluvium_table::{BACKFILL_SCOPES, Outcome, SchemaState, Status};
+use alluvium_table::{BACKFILL_SCOPES, Outcome, SchemaState, Status, Table};
 
 use super::alter::schema_commit;
 use crate::config::Dataset;
@@ -51,7 +51,37 @@ pub fn prepare(host: &Host, live: &Dataset, chain: &Chain, request: Request) -> 
     if let Some(version) = schema_version {
         pin(host, live, version, &dataset)?;
     }
+    if dataset.table.path != live.table.path {
+        keep_erased_out(host, live, &dataset)?;
+    }
     Ok(dataset)
+}
+
+/// The source still has the erased people. The target stores their keys, as it may go live later.
+fn keep_erased_out(host: &Host, live: &Dataset, target: &Dataset) -> Result<()> {
+    let erased = host.open_table(&live.table.path)?.erased()?;
+    if erased.key_count() > 0 {
+        if !open_target(host, target)?.inherit_erased(&erased)? {
+            let (name, path) = (live.name.clone(), target.table.path.clone());
+            return Err(BackfillError::OtherErasures { name, path }.into());
+        }
+    } else if erased.erasures > 0 && !live.table.mode.is_keyed() {
+        tracing::warn!(
+            "rows were erased from `{}`, and without keys the backfill brings those in its range \
+             back. Erase them from the new table too",
+            live.name
+        );
+    }
+    Ok(())
+}
+
+fn open_target(host: &Host, target: &Dataset) -> Result<Table> {
+    let table = host.open_table(&target.table.path)?;
+    table.check_site("--into")?;
+    if table.version().is_none() {
+        alluvium_table::check_braces("--into", &target.table.path)?;
+    }
+    Ok(table)
 }
 
 fn check(live: &Dataset, times: &Range<i64>, into: &PathBuf) -> Result<()> {
@@ -82,11 +112,7 @@ fn pin(host: &Host, live: &Dataset, version: u32, target: &Dataset) -> Result<()
     };
     let columns = from_stored(&pinned.columns)
         .map_err(|error| AlterError::UnreadableColumns { error: error.to_string() })?;
-    let mut table = host.open_table(&target.table.path)?;
-    table.check_site("--into")?;
-    if table.version().is_none() {
-        alluvium_table::check_braces("--into", &target.table.path)?;
-    }
+    let mut table = open_target(host, target)?;
     while table.columns().is_empty() {
         let state = SchemaState {
             columns: pinned.columns.clone(),

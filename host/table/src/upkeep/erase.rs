@@ -130,6 +130,25 @@ impl Table {
         }
     }
 
+    /// Keeps another table's erased keys out of this one too. Returns false if it cannot, because
+    /// this one has had an erasure of its own before.
+    pub fn inherit_erased(&mut self, theirs: &Erased) -> Result<bool> {
+        loop {
+            self.refresh()?;
+            let own = self.erased()?;
+            let Some(all) = own.joined(theirs) else { return Ok(false) };
+            if all.key_count() == own.key_count() {
+                return Ok(true);
+            }
+            let commit = Commit {
+                advances: vec![self.stage_erased(&all)?, self.count_up(FENCE)?],
+                info: json!({"summary": "inherited erased keys"}),
+                ..self.upkeep_commit(Operation::SetPositions)
+            };
+            let _: Outcome = self.commit(commit, None)?;
+        }
+    }
+
     fn stage_erased(&self, erased: &Erased) -> Result<Advance> {
         let from = self.position(POINTER)?;
         Ok(Advance::new(POINTER, from, self.write_numbered(FOLDER, from, erased)?))
