@@ -74,6 +74,7 @@ tools:
 	@scripts/mysql.sh install "$(TARGET)/mysql"
 	@scripts/setup-python.sh "$(TARGET)/mirror-venv" tests/mirror/requirements.txt
 	@command -v chromium >/dev/null || scripts/debian-package.sh chromium fonts-liberation
+	@command -v openssl >/dev/null || scripts/debian-package.sh openssl
 	@scripts/setup-python.sh "$(TARGET)/service-venv" tests/service/requirements.txt
 	@scripts/setup-python.sh "$(TARGET)/airflow-venv" integrations/python/tests/airflow-requirements.txt
 	@scripts/setup-python.sh "$(TARGET)/deploy-venv" deploy/tests/requirements.txt

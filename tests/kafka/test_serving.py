@@ -1,7 +1,8 @@
-"""Under `serve`, a dataset is in its consumer group only while it is busy."""
+"""Under `serve`, a dataset is in its consumer group only while it is busy, unless it names it."""
 
 import itertools
 import json
+import re
 
 from confluent_kafka import ConsumerGroupTopicPartitions
 from confluent_kafka.admin import NewPartitions
@@ -9,22 +10,24 @@ from deltalake import DeltaTable
 from project import wait_for
 
 
-def serve(dataset, hosts):
-    dataset.define({"options": {"group.id": dataset.topic}})
+def serve(dataset, hosts, kafka=None):
+    dataset.define(kafka)
     dataset.call("apply")
+    status = dataset.call("status", "--json").stdout
+    dataset.group = re.search(r'"group": ?"([^"]+)"', status)[1]
     wait_for(lambda: ask_for_offsets(dataset).exception() is None, "the group's coordinator")
     for _ in range(hosts):
         dataset.start("serve", "--listen", "127.0.0.1:0").logged("takes over")
 
 
 def members(dataset):
-    group = dataset.topic
+    group = dataset.group
     return dataset.cluster.admin.describe_consumer_groups([group])[group].result().members
 
 
 def ask_for_offsets(dataset):
-    asked = [ConsumerGroupTopicPartitions(dataset.topic)]
-    return dataset.cluster.admin.list_consumer_group_offsets(asked)[dataset.topic]
+    asked = [ConsumerGroupTopicPartitions(dataset.group)]
+    return dataset.cluster.admin.list_consumer_group_offsets(asked)[dataset.group]
 
 
 def offsets_in_group(dataset):
@@ -39,7 +42,12 @@ def test_a_rare_message_is_read_and_announced_without_joining(dataset):
     assert members(dataset) == []
 
 
-def test_two_hosts_share_the_partitions_once_messages_keep_coming(dataset):
+def test_a_named_group_is_joined_before_any_message(dataset):
+    serve(dataset, hosts=1, kafka={"options": {"group.id": dataset.topic}})
+    wait_for(lambda: len(members(dataset)) == 1, "the member")
+
+
+def test_two_hosts_share_the_partitions_while_messages_keep_coming(dataset):
     topic = dataset.topic
     dataset.cluster.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
     producer = dataset.cluster.producer
@@ -55,6 +63,7 @@ def test_two_hosts_share_the_partitions_once_messages_keep_coming(dataset):
         return shares == [1, 1]
 
     wait_for(send_and_see_the_split, "one partition for each host")
+    wait_for(lambda: members(dataset) == [], "both to leave after a quiet minute")
     send_and_see_the_split()
     sent = next(numbers)
     wait_for(lambda: offsets_in_group(dataset) == sent, "all messages")
