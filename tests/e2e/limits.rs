@@ -55,6 +55,28 @@ fn a_large_record_at_the_end_keeps_its_whole_file_out() {
     }
 }
 
+/// A file this large is read to its end beside the first batch.
+#[test]
+fn a_fault_far_beyond_the_first_batch_keeps_its_whole_file_out() {
+    let text = "x".repeat(1000);
+    let large = "y".repeat(3 << 20);
+    let files = [
+        ("b.jsonl", format!("{{\"v\":\"{text}\"}}\n"), format!("{{\"v\":\"{large}\"}}\n")),
+        ("b.csv", format!("\"{text}\"\n"), format!("\"{}\"\n", large.replace("yyy", "y,\n"))),
+    ];
+    for (name, row, last) in files {
+        let batch = "batch: { max_bytes: 12MiB }";
+        let project = Project::new(&["source: { files: in, limits: { record: 2MiB } }", batch]);
+        let header = if name == "b.csv" { "v\n" } else { "" };
+        project.write("in/a.csv", "v\nbefore\n");
+        project.write(&format!("in/{name}"), [header, &row.repeat(20_000), &last].concat());
+        project.run(&["run"]).exits(1).says(name).says("`source.limits.record`");
+        assert_eq!(project.lines("SELECT v FROM t"), ["before"], "{name}");
+        project.configure(&[batch]);
+        assert_eq!(project.ingest()["written"], 20_001, "{name}");
+    }
+}
+
 #[test]
 fn a_bomb_or_a_wrong_checksum_is_refused_before_any_commit() {
     let bomb = gzipped(format!("v\n{}", ("x".repeat(999) + "\n").repeat(70_000)).as_bytes());

@@ -24,6 +24,8 @@ pub struct ScalarBuilder {
     nulls: Vec<Range<usize>>,
 }
 
+// A plain tag is quicker to test than one that hides in a vector's capacity.
+#[repr(u8)]
 enum Values {
     Booleans(Vec<bool>),
     /// Every integer width, dates and timestamps.
@@ -75,7 +77,7 @@ impl ScalarBuilder {
             Values::Decimals(values) => values.reserve(more),
             Values::Bytes { offsets, data } => {
                 offsets.reserve(more);
-                data.reserve((data.len() / self.rows.max(1) + 1).min(256) * more);
+                data.reserve((data.len() / self.rows.max(1) + 1).min(256) * more + 64);
             }
         }
     }
@@ -140,6 +142,25 @@ impl ScalarBuilder {
         true
     }
 
+    /// [`Self::push_integer`] for `nth(0)`, `nth(1)` and so on, up to the first `None`. Returns how
+    /// many were added.
+    #[inline(always)]
+    pub fn push_integers(&mut self, nth: impl Fn(usize) -> Option<i64>) -> usize {
+        let (Values::Integers(values), DataType::Int64 | DataType::Timestamp(..)) =
+            (&mut self.values, &self.data_type)
+        else {
+            return 0;
+        };
+        // A vector of its own can stay in registers.
+        let mut own = std::mem::take(values);
+        while let Some(integer) = nth(own.len() - self.rows) {
+            own.push(integer);
+        }
+        *values = own;
+        let before = std::mem::replace(&mut self.rows, values.len());
+        self.rows - before
+    }
+
     #[inline]
     #[must_use]
     pub fn push_double(&mut self, value: f64) -> bool {
@@ -168,6 +189,20 @@ impl ScalarBuilder {
         let Values::Bytes { offsets, data } = &mut self.values else { return false };
         let Ok(end) = i32::try_from(data.len() + bytes.len()) else { return false };
         data.extend_from_slice(bytes);
+        offsets.push(end);
+        self.rows += 1;
+        true
+    }
+
+    /// [`Self::push_bytes`] for the start of a block. Copying the whole block and cutting it off
+    /// again takes no call and no branch.
+    #[inline(always)]
+    #[must_use]
+    pub fn push_start_of<const N: usize>(&mut self, block: &[u8; N], length: usize) -> bool {
+        let Values::Bytes { offsets, data } = &mut self.values else { return false };
+        let Ok(end) = i32::try_from(data.len() + length.min(N)) else { return false };
+        data.extend_from_slice(block);
+        data.truncate(end as usize);
         offsets.push(end);
         self.rows += 1;
         true

@@ -135,6 +135,13 @@ fn cast_values(
         (DataType::Int32, DataType::Int64) => {
             fits(Arc::new(array.as_primitive::<Int32Type>().unary::<_, Int64Type>(i64::from)))
         }
+        (DataType::Int64, DataType::Int32) => {
+            let longs = array.as_primitive::<Int64Type>();
+            match longs.values().iter().all(|&long| i32::try_from(long).is_ok()) {
+                true => fits(Arc::new(longs.unary::<_, Int32Type>(|long| long as i32))),
+                false => cast_scalars(array, &target, path),
+            }
+        }
         (DataType::Float32, DataType::Float64) => {
             fits(Arc::new(array.as_primitive::<Float32Type>().unary::<_, Float64Type>(f64::from)))
         }
@@ -325,6 +332,8 @@ mod tests {
             ("long", "9007199254740993", "double", None),
             ("decimal(38,2)", "1627668684594000000", "double", None),
             ("long", "300", "byte", None),
+            ("long", "-2147483648", "int", Some("-2147483648")),
+            ("long", "2147483648", "int", None),
             ("double", "1.9", "long", None),
             ("double", "1152921504606846976", "long", Some("1152921504606846976")),
             ("double", "NaN", "decimal(10,2)", None),

@@ -1,7 +1,5 @@
 //! Dates and times in ISO 8601.
 
-use chrono::{NaiveDate, NaiveTime};
-
 const MICROS_PER_DAY: i64 = 86_400_000_000;
 
 /// A date, with the time and the zone offset if they were written.
@@ -24,15 +22,16 @@ impl Moment {
         let year = digits(&mut rest, 4)?;
         let month = symbol(&mut rest, b"-").and_then(|_| digits(&mut rest, 2))?;
         let day = symbol(&mut rest, b"-").and_then(|_| digits(&mut rest, 2))?;
-        let date = NaiveDate::from_ymd_opt(year.cast_signed(), month, day)?;
+        let date = days_since_1970(year, month, day)?;
         let has_time = symbol(&mut rest, b"Tt ").is_some();
-        let time = if has_time { time_of_day(&mut rest)? } else { NaiveTime::MIN };
+        let time = if has_time { time_of_day(&mut rest)? } else { 0 };
         let offset_seconds = match rest {
             [] => None,
+            b"Z" if has_time => Some(0),
             _ if has_time => Some(offset(rest)?),
             _ => return None,
         };
-        let local_micros = date.and_time(time).and_utc().timestamp_micros();
+        let local_micros = date * MICROS_PER_DAY + time;
         Some(Self { local_micros, has_time, offset_seconds })
     }
 
@@ -62,7 +61,23 @@ impl Moment {
     }
 }
 
-fn time_of_day(rest: &mut &[u8]) -> Option<NaiveTime> {
+/// Times are parsed by the million, and a calendar library takes three times as long for this.
+#[inline(always)]
+fn days_since_1970(year: u32, month: u32, day: u32) -> Option<i64> {
+    const MONTH_STARTS: [u32; 13] = [0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365];
+    const DAYS_BEFORE_1970: i64 = 719_528;
+    let (end, start) = (*MONTH_STARTS.get(month as usize)?, month.checked_sub(1)?);
+    let start = MONTH_STARTS[start as usize];
+    let is_leap = year.is_multiple_of(4) & (!year.is_multiple_of(100) | year.is_multiple_of(400));
+    let earlier_leaps = year.div_ceil(4) - year.div_ceil(100) + year.div_ceil(400);
+    let days = year * 365 + earlier_leaps + start + u32::from(is_leap & (month > 2)) + day;
+    let is_in_month = (1..=end - start + u32::from(is_leap & (month == 2))).contains(&day);
+    is_in_month.then_some(i64::from(days) - 1 - DAYS_BEFORE_1970)
+}
+
+/// In microseconds.
+#[inline(always)]
+fn time_of_day(rest: &mut &[u8]) -> Option<i64> {
     let hour = digits(rest, 2)?;
     let minute = symbol(rest, b":").and_then(|_| digits(rest, 2))?;
     let (mut second, mut micros) = (0, 0);
@@ -77,7 +92,8 @@ fn time_of_day(rest: &mut &[u8]) -> Option<NaiveTime> {
             }
         }
     }
-    NaiveTime::from_hms_micro_opt(hour, minute, second, micros)
+    let seconds = i64::from(hour * 3600 + minute * 60 + second);
+    (hour < 24 && minute < 60 && second < 60).then_some(seconds * 1_000_000 + i64::from(micros))
 }
 
 fn offset(mut rest: &[u8]) -> Option<i32> {
@@ -96,7 +112,9 @@ fn offset(mut rest: &[u8]) -> Option<i32> {
 #[inline(always)]
 fn digits(rest: &mut &[u8], count: usize) -> Option<u32> {
     let (head, tail) = rest.split_at_checked(count)?;
-    let value = head.iter().try_fold(0, |sum, &b| Some(sum * 10 + char::from(b).to_digit(10)?))?;
+    let values = head.iter().map(|byte| u32::from(byte.wrapping_sub(b'0')));
+    (values.clone().max() < Some(10)).then_some(())?;
+    let value = values.fold(0, |sum, digit| sum * 10 + digit);
     *rest = tail;
     Some(value)
 }
@@ -121,6 +139,26 @@ mod tests {
             "2021-07-30 12:41:24.594 -0530",
         ] {
             assert_eq!(Moment::parse(text).unwrap().to_timestamp(), 1627668684594000, "{text}");
+        }
+    }
+
+    #[test]
+    fn the_calendar_and_the_clock_are_those_of_chrono() {
+        for year in (0..=9999_u32).step_by(25).chain(1960..2110).chain([9999]) {
+            for (month, day) in (0..14).flat_map(|month| (0..33).map(move |day| (month, day))) {
+                let [hour, minute, second] = [day, day * 2, month * 5];
+                let text =
+                    format!("{year:04}-{month:02}-{day:02}T{:02}:00:00.5", hour.min(year % 25));
+                let date = chrono::NaiveDate::from_ymd_opt(year.cast_signed(), month, day);
+                let micros = |time: chrono::NaiveDateTime| time.and_utc().timestamp_micros();
+                let expected =
+                    date.and_then(|it| it.and_hms_milli_opt(hour.min(year % 25), 0, 0, 500));
+                assert_eq!(Moment::parse(&text).map(Moment::to_timestamp), expected.map(micros));
+                let text = format!("1970-01-01 00:{minute:02}:{second:02}");
+                let expected = (minute < 60 && second < 60).then_some(minute * 60 + second);
+                let seconds = Moment::parse(&text).map(|it| (it.to_timestamp() / 1_000_000) as u32);
+                assert_eq!(seconds, expected);
+            }
         }
     }
 

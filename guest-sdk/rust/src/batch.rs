@@ -5,6 +5,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use alluvium_values::{Conversion, cast_exact, find_field, parse_type, render, type_name};
+use arrow_array::builder::StringBuilder;
 use arrow_array::cast::AsArray;
 use arrow_array::{
     Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, StringArray, UInt32Array,
@@ -93,9 +94,10 @@ impl Batch {
         name: &str,
         mut map: impl FnMut(&str) -> S,
     ) -> Result<Self> {
-        let mapped: StringArray =
-            self.strings(name)?.iter().map(|value| value.map(&mut map)).collect();
-        self.with_column(name, mapped)
+        let strings = self.strings(name)?;
+        let mut mapped = StringBuilder::with_capacity(strings.len(), strings.value_data().len());
+        strings.iter().for_each(|value| mapped.append_option(value.map(&mut map)));
+        self.with_column(name, mapped.finish())
     }
 
     pub fn without_column(mut self, name: &str) -> Result<Self> {

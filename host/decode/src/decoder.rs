@@ -240,7 +240,7 @@ impl Decoder {
             left_out: &[],
         };
         let parsed = self.parse(&task, chunk);
-        let first = || chunk.positions.first().map(ToString::to_string).unwrap_or_default();
+        let first = || chunk.positions.first().map(|it| it.to_string()).unwrap_or_default();
         let (parsed, events) = parsed.map_err(|error| match error {
             _ if error.is_transient() => error,
             _ => Error::from(DecodeError::Chunk { first: first(), error }),

@@ -1,12 +1,16 @@
 //! Each fast path gives the rows, the rejects and the findings of the careful one.
 
+use std::io::Cursor;
+
 use alluvium_model::record::{CsvHeader, QuotedField, Quoting, Records};
 use fastrand::Rng;
 
 use crate::rule::Rule;
-use crate::settings::{Csv, SourceLimits};
+use crate::settings::{Csv, DecodeSettings, SourceLimits, TextSettings};
 use crate::shape::{Column, SourceSchema};
+use crate::split::{Record, Splitter};
 use crate::task::{Parsed, Task};
+use crate::text::Text;
 use crate::{csv, json};
 
 fn mutated(random: &mut Rng, samples: &[&str], pieces: &[&str]) -> String {
@@ -70,6 +74,7 @@ fn json_is_read_alike_on_both_paths() {
         r#"{"id":1,"a long name, past one vector":"x","f":-1.25,"t":"2024-01-01T00:00:00Z","o":{"b":true,"l":[1,null]},"s":"é\n"}"#,
         r#"{ "f": 3, "id": null, "o": {"l": [], "B": false}, "m": {"k": 1}, "s": "", "t": null }"#,
         r#"{"s":"\u00e9\uD83D\ude42 \"\\\/\b\f\r\t\u0000","a long name, past one vectors":1234567890123,"id":12345678}"#,
+        r#"{"id" : 0,"s":"a text of more than sixteen bytes\n, and of more than sixty-four bytes in all","o":{"b":false,"l":[1234567,-7,10]},"f":0.5}"#,
     ];
     let pieces =
         r#",|"|\|{|}|[|]|:| |0|-|.|e|null|"id":2,|"ID":3,|\u|\ud800|\udc00|99999999999999999"#;
@@ -90,6 +95,8 @@ fn csv_is_read_alike_on_both_paths() {
         "-12345678,NA,a text that takes the row past one block of 64 bytes,y,2024-02-01,false,NA",
         "NA,0.5,b,,,true,70",
         "5,,c,z,2024-03-01,false,-0",
+        r#"6,"1.5","""","{""a"":""b"",""c"":[""a text, with quotes, that is longer than a block"",""""]}",,true,1"#,
+        r#"7,2.5,a text whose length is just such that the next quo,"""""te"", lies across",,"true","8""#,
     ];
     let pieces: Vec<&str> =
         r#",|"|""|\| |0|-|.|e|NA|,,|7|x|99999999999999999"#.split('|').collect();
@@ -117,4 +124,49 @@ fn csv_is_read_alike_on_both_paths() {
         };
         csv::decode_by(task, records, text, &header, &settings).unwrap()
     });
+}
+
+/// Each record with its place and refusal, and the splitter's mark wherever the fast path may stop.
+fn split(text: &str, is_csv: bool, is_fast: bool) -> Vec<String> {
+    let DecodeSettings { csv, json, limits, .. } = &DecodeSettings::default();
+    let settings = TextSettings { csv, json, limits, known: &Default::default() };
+    let bytes = Box::new(Cursor::new(text.as_bytes().to_vec()));
+    let text = Text::open(bytes, text.len() as u64, settings).unwrap();
+    let open = if is_csv { Splitter::csv } else { Splitter::json };
+    let (mut splitter, mut all) = (open(text, settings).unwrap(), Vec::new());
+    let shown =
+        |it: Record| format!("{:?}", (it.place, it.bytes.escape_ascii().to_string(), it.refusal));
+    while let Ok(Some(record)) = splitter.next_record() {
+        all.push(shown(record));
+        if is_fast && all.len() % 5 != 0 {
+            splitter.take_plain_lines(|record| {
+                all.push(shown(record));
+                all.len() % 5 != 0
+            });
+        }
+        if all.len() % 5 == 0 {
+            all.push(format!("{:?}", (splitter.mark(), splitter.take_notes())));
+        }
+    }
+    all
+}
+
+#[test]
+fn lines_are_split_alike_on_both_paths() {
+    let rows = ["a,b,c", "1,2,x", r#"3,4,"a ""b"", c""#, "Total,5,6", "7,8,\"two\nlines\"", ",,"];
+    let objects = [r#"{"a":1}"#, r#"{"a":"a text of more than sixteen bytes"}"#];
+    let pieces = ["\n", "\r", "\r\n", " ", "\t", "\"", ",", "é", "\u{feff}"];
+    let mut records = 0;
+    for seed in 0..2000 {
+        let (random, is_csv) = (&mut Rng::with_seed(seed), seed % 2 == 0);
+        let samples = if is_csv { &rows[..] } else { &objects };
+        let line_end = random.choice(["\n", "\r\n"]).unwrap();
+        let mut lines: Vec<String> = samples[..2].iter().map(|&it| it.into()).collect();
+        lines.extend((0..30).map(|_| mutated(random, samples, &pieces)));
+        let text = lines.join(line_end);
+        let careful = split(&text, is_csv, false);
+        assert_eq!(split(&text, is_csv, true), careful, "seed {seed}: {text:?}");
+        records += careful.len();
+    }
+    assert!(records > 40_000, "{records}");
 }

@@ -42,8 +42,10 @@ pub fn append(task: &Task, chunk: &Chunk, which: FolderColumns, to: Target) -> R
     let is_wanted = |key: &str| {
         which == FolderColumns::All || known.is_empty() || shape::find(known, key).is_some()
     };
-    let files =
-        if which == FolderColumns::None { Vec::new() } else { files(chunk, to.batch, is_wanted) };
+    if which == FolderColumns::None || !chunk.positions.sources().any(|name| name.contains('=')) {
+        return Ok(());
+    }
+    let files = files(chunk, to.batch, is_wanted);
     if files.iter().all(|file| file.values.is_empty()) {
         return Ok(());
     }
@@ -104,7 +106,7 @@ fn files<'a>(chunk: &'a Chunk, batch: &Batch, is_wanted: impl Fn(&str) -> bool) 
     let mut files: Vec<File> = Vec::new();
     for row in 0..batch.rows.num_rows() {
         let Some(record) = batch.record_of(row) else { continue };
-        let name = &*chunk.positions[record as usize].source;
+        let name = &**chunk.positions.at(record as usize).source;
         match files.last_mut().filter(|file| std::ptr::eq(file.name, name) || file.name == name) {
             Some(file) => file.rows.end = row + 1,
             None => files.push(File {

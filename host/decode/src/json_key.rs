@@ -1,34 +1,30 @@
 //! Tells in one step which column the next key of a JSON object names.
 
-/// A column's name as a quoted JSON string. Its first 16 bytes are compared as one integer.
+use wide::u8x16;
+
+/// A column's name as a quoted JSON string, with the colon. Its first 16 bytes are compared at once.
 pub struct Key {
-    bytes: u128,
-    mask: u128,
-    /// The bytes after the first 16.
+    head: [u8; 16],
+    /// A bit for each byte of `head` that counts.
+    mask: u32,
     tail: Box<[u8]>,
     length: usize,
 }
 
 impl Key {
     pub fn new(name: &str) -> Self {
-        let quoted = serde_json::Value::from(name).to_string().into_bytes();
-        let (head, tail) = quoted.split_at(quoted.len().min(16));
-        let (mut bytes, mut mask) = ([0; 16], [0; 16]);
-        bytes[..head.len()].copy_from_slice(head);
-        mask[..head.len()].fill(0xff);
-        Self {
-            bytes: u128::from_le_bytes(bytes),
-            mask: u128::from_le_bytes(mask),
-            tail: tail.into(),
-            length: quoted.len(),
-        }
+        let written = format!("{}:", serde_json::Value::from(name)).into_bytes();
+        let (start, tail) = written.split_at(written.len().min(16));
+        let mut head = [0; 16];
+        head[..start.len()].copy_from_slice(start);
+        Self { head, mask: (1 << start.len()) - 1, tail: tail.into(), length: written.len() }
     }
 
     #[inline(always)]
     pub fn length_in(&self, text: &[u8]) -> Option<usize> {
         let (head, rest) = text.split_first_chunk::<16>()?;
-        let is_same = u128::from_le_bytes(*head) & self.mask == self.bytes
-            && (self.tail.is_empty() || rest.starts_with(&self.tail));
+        let same = u8x16::new(*head).simd_eq(u8x16::new(self.head)).to_bitmask();
+        let is_same = self.mask & !same == 0 && (self.length <= 16 || rest.starts_with(&self.tail));
         is_same.then_some(self.length)
     }
 }

@@ -29,7 +29,6 @@ mod message;
 mod message_parts;
 mod metadata;
 mod parquet_file;
-mod processor;
 mod protobuf;
 mod quote;
 mod rule;

@@ -15,7 +15,7 @@ pub fn split(chunk: &Chunk, path: Option<&str>) -> Option<Chunk> {
     else {
         return None;
     };
-    let messages = || records.iter().zip(&chunk.attributes).zip(&chunk.positions);
+    let messages = || records.iter().zip(&chunk.attributes).zip(chunk.positions.iter());
     let may_have_parts = |value: &[u8], attributes: &Attributes| {
         let looks_so = value.trim_ascii_start().starts_with(b"[") || has_second_line(value);
         (path.is_some() || looks_so)
@@ -31,12 +31,12 @@ pub fn split(chunk: &Chunk, path: Option<&str>) -> Option<Chunk> {
             if may_have_parts && path.is_some() {
                 parts.refused.push((parts.record_count() as u32, NO_RECORDS_AT_PATH));
             }
-            parts.push_message(position.clone(), value, attributes.clone());
+            parts.push_message(position, value, attributes.clone());
             continue;
         };
         for value in values {
             let attributes = Attributes { is_part: true, ..attributes.clone() };
-            parts.push_message(position.clone(), value, attributes);
+            parts.push_message(position, value, attributes);
         }
     }
     Some(parts)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alluvium_model::batch::Batch;
 use alluvium_model::error::Result;
-use alluvium_model::record::{Chunk, Position, Records};
+use alluvium_model::record::{Chunk, Records};
 use alluvium_model::rows::{columns_of, rows_of};
 use alluvium_values::find_field;
 use arrow::array::{
@@ -54,12 +54,12 @@ pub fn raw(chunk: &Chunk, values: &Records) -> Result<RecordBatch> {
 }
 
 fn column(metadata: Metadata, chunk: &Chunk, records: &[usize]) -> Result<ArrayRef> {
-    let positions = records.iter().map(|&record| &chunk.positions[record]);
+    let positions = records.iter().map(|&record| chunk.positions.at(record));
     let attributes = records.iter().map(|&record| chunk.attributes.get(record));
-    let offsets = positions.clone().map(Position::offset);
+    let offsets = positions.clone().map(|at| at.offset());
     Ok(match metadata {
         Metadata::SourceFile | Metadata::KafkaTopic => {
-            Arc::new(StringArray::from_iter_values(positions.map(|at| &*at.source)))
+            Arc::new(StringArray::from_iter_values(positions.map(|at| &**at.source)))
         }
         Metadata::IngestedAt => {
             let now = chrono::Utc::now().timestamp_micros();

@@ -48,6 +48,31 @@ pub fn places_of(wanted: u8, block: &[u8; 64]) -> u64 {
     block.as_chunks().0.iter().rev().fold(0, |all, part| all << 16 | u64::from(hits(part)))
 }
 
+/// A bit for each byte that ends the plain part of a JSON string.
+#[inline(always)]
+pub fn string_stops(block: &[u8; 16]) -> u64 {
+    let block = u8x16::new(*block);
+    let is = |byte| block.simd_eq(u8x16::splat(byte));
+    (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).simd_eq(block)).to_bitmask().into()
+}
+
+/// Sets each bit that has an odd number of set bits at or below it.
+#[inline(always)]
+pub fn running_parity(bits: u64) -> u64 {
+    [1, 2, 4, 8, 16, 32].into_iter().fold(bits, |bits, shift| bits ^ bits << shift)
+}
+
+/// The plain number of up to 7 digits that the block starts with, and its length, if it is whole.
+#[inline(always)]
+pub fn leading_integer(block: &[u8; 8]) -> Option<(i64, usize)> {
+    let (digits, others) = digits_of(*block);
+    let count = others.trailing_zeros() as usize / 8;
+    let next = *block.get(count)?;
+    let has_leading_zero = (digits & 0xff == 0) & (count > 1);
+    ((count > 0) & !has_leading_zero & (next != b'.') & (next | 0x20 != b'e'))
+        .then(|| (value_of(digits << (64 - 8 * count)) as i64, count))
+}
+
 /// The value of a plain integer of up to 8 digits, if the text goes on for 8 bytes from them.
 #[inline(always)]
 pub fn short_integer(text: &[u8], field: Range<usize>) -> Option<i64> {
@@ -74,9 +99,9 @@ fn digits_of(block: [u8; 8]) -> (u64, u64) {
 /// differ in length.
 #[inline(always)]
 fn value_of(digits: u64) -> u64 {
-    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs.wrapping_mul(100) + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
-    (fours & 0xffff) * 10_000 + (fours >> 32)
+    let pairs = digits.wrapping_mul(10 << 8 | 1) >> 8 & 0x00ff_00ff_00ff_00ff;
+    let fours = pairs.wrapping_mul(100 << 16 | 1) >> 16 & 0x0000_ffff_0000_ffff;
+    fours.wrapping_mul(10_000 << 32 | 1) >> 32
 }
 
 impl Plain {

@@ -29,8 +29,10 @@ fn decoded(chunk: &Chunk, declared: Option<&str>) -> String {
     let lines = String::from_utf8(json_lines(&rows).unwrap()).unwrap();
     let values: Vec<&str> =
         lines.lines().map(|line| &line["{\"a\":".len()..line.len() - 1]).collect();
-    let rejected =
-        batch.rejected().keys().map(|&record| format!(" ! {}", chunk.positions[record as usize]));
+    let rejected = batch
+        .rejected()
+        .keys()
+        .map(|&record| format!(" ! {}", chunk.positions.at(record as usize)));
     let name = alluvium_values::type_name(rows.column(0).data_type());
     format!("{name}: {}{}", values.join(" "), rejected.collect::<String>())
 }
@@ -145,8 +147,8 @@ fn records_and_lines_are_right_across_the_blocks_of_a_large_file() {
     assert!(decoded(&from_json, None) == decoded(&from_csv, None));
     let lines_before_last: usize =
         notes[..299].iter().map(|note| note.matches('\n').count() + 1).sum();
-    assert_eq!(from_csv.positions[299].to_string(), format!("f line {}", lines_before_last + 2));
-    assert_eq!(from_json.positions[299].to_string(), "f line 899");
+    assert_eq!(from_csv.positions.at(299).to_string(), format!("f line {}", lines_before_last + 2));
+    assert_eq!(from_json.positions.at(299).to_string(), "f line 899");
 }
 
 /// Arrow's readers are given the types, because they would infer different ones.

@@ -21,7 +21,7 @@ pub fn split(bytes: &[u8], is_csv: bool, settings: &DecodeSettings) -> Result<Ch
     let mut chunk = Chunk::encoded(splitter.encoding().clone());
     while let Some(Record { place, bytes, refusal }) = splitter.next_record()? {
         chunk.refused.extend(refusal.map(|reason| (chunk.record_count() as u32, reason)));
-        chunk.push(Position { source: "f".into(), place }, bytes);
+        chunk.push(Position { source: std::sync::Arc::<str>::from("f"), place }, bytes);
     }
     Ok(chunk)
 }

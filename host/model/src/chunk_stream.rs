@@ -33,8 +33,8 @@ struct Header {
 /// Appends the chunk to `bytes`.
 pub fn write(chunk: &Chunk, bytes: &mut Vec<u8>) -> Result<()> {
     let mut sources: Vec<Arc<str>> = Vec::new();
-    let source = |position: &Position| {
-        if sources.last() != Some(&position.source) {
+    let source = |position: Position<&Arc<str>>| {
+        if sources.last() != Some(position.source) {
             sources.push(position.source.clone());
         }
         sources.len() as u32 - 1
@@ -99,7 +99,7 @@ fn chunk_of(Header { encoding, sources }: Header, rows: &RecordBatch) -> Option<
     let (major, minor, attributes) = (major?, minor?, attributes.as_binary_opt::<i64>()?);
     let position = |row| {
         let place = place(kind.value(row), major.value(row), minor.value(row))?;
-        Some(Position { source: sources.get(source.value(row) as usize)?.clone(), place })
+        Some(Position { source: sources.get(source.value(row) as usize)?, place })
     };
     let Some(encoding) = encoding else {
         let typed = rows_of(columns_of(rows).skip(PLACING.len()), rows.num_rows()).ok()?;

@@ -15,6 +15,8 @@ pub mod nested;
 pub mod normalize;
 pub mod panics;
 pub mod payload;
+mod position;
+pub mod processor;
 pub mod record;
 pub mod rows;
 pub mod schema;

@@ -1,16 +1,18 @@
 //! Source records before they are decoded, and where each came from.
 
-use std::fmt;
+use std::borrow::Borrow;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use serde::{Deserialize, Serialize};
 
+pub use crate::position::{Place, Position, Positions};
+
 /// Consecutive records with the same encoding or schema. A chunk is the unit of parallel work.
 #[derive(Debug)]
 pub struct Chunk {
-    pub positions: Vec<Position>,
+    pub positions: Positions,
     pub body: Body,
     /// One entry for each record if the source is Kafka, and otherwise empty.
     pub attributes: Vec<Attributes>,
@@ -117,37 +119,8 @@ pub struct Records {
     ends: Vec<usize>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Position {
-    /// The file or table as the user knows it, or the topic.
-    pub source: Arc<str>,
-    pub place: Place,
-}
-
-/// Lines, records and rows count from 1.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Place {
-    Line(u64),
-    /// A record that shares its line with others.
-    InLine {
-        line: u64,
-        record: u64,
-    },
-    Row(u64),
-    /// A row among those read from one version of a Delta table.
-    Version {
-        version: u64,
-        row: u64,
-    },
-    Offset {
-        partition: i32,
-        offset: i64,
-    },
-}
-
 impl Chunk {
-    pub fn new(positions: Vec<Position>, body: Body) -> Self {
+    pub fn new(positions: Positions, body: Body) -> Self {
         Self { positions, body, attributes: Vec::new(), refused: Vec::new(), attribute_bytes: 0 }
     }
 
@@ -158,7 +131,7 @@ impl Chunk {
     /// An empty chunk that takes `count` records of `bytes` in all without growing.
     pub fn with_room(encoding: Encoding, count: usize, bytes: usize) -> Self {
         let records = Records { bytes: Vec::with_capacity(bytes), ends: Vec::with_capacity(count) };
-        Self::new(Vec::with_capacity(count), Body::Encoded { encoding, records })
+        Self::new(Positions::with_capacity(count), Body::Encoded { encoding, records })
     }
 
     #[inline]
@@ -206,7 +179,7 @@ impl Chunk {
 
     /// Adds a record to a chunk that [`Chunk::takes`] it.
     #[inline]
-    pub fn push(&mut self, position: Position, record: &[u8]) {
+    pub fn push(&mut self, position: Position<impl Borrow<Arc<str>>>, record: &[u8]) {
         if let Body::Encoded { records, .. } = &mut self.body {
             records.push(record);
             self.positions.push(position);
@@ -214,7 +187,12 @@ impl Chunk {
     }
 
     #[inline]
-    pub fn push_message(&mut self, position: Position, value: &[u8], attributes: Attributes) {
+    pub fn push_message(
+        &mut self,
+        position: Position<impl Borrow<Arc<str>>>,
+        value: &[u8],
+        attributes: Attributes,
+    ) {
         let values = attributes.headers.iter().map(|header| &header.value).chain([&attributes.key]);
         self.attribute_bytes += values.flatten().map(Vec::len).sum::<usize>();
         self.attributes.push(attributes);
@@ -228,7 +206,7 @@ impl Chunk {
         let indices = || records.iter().map(|&record| record as usize);
         match &self.body {
             Body::Typed(rows) => {
-                let positions = indices().map(|record| self.positions[record].clone()).collect();
+                let positions = indices().map(|record| self.positions.at(record)).collect();
                 Ok(Self::new(positions, Body::Typed(crate::rows::take(rows, indices())?)))
             }
             Body::Encoded { encoding, records: all } => {
@@ -249,7 +227,7 @@ impl Chunk {
         Ok(Some(match parts.first().map(|first| &first.body) {
             None => return Ok(None),
             Some(Body::Typed(rows)) => {
-                let positions = parts.iter().flat_map(|part| part.positions.clone()).collect();
+                let positions = parts.iter().flat_map(|part| part.positions.iter()).collect();
                 let rows = arrow::compute::concat_batches(rows.schema_ref(), typed)?;
                 Self::new(positions, Body::Typed(rows))
             }
@@ -275,7 +253,7 @@ impl Chunk {
     fn copy_from(&mut self, other: &Self, indices: impl Iterator<Item = usize>) {
         let Body::Encoded { records, .. } = &other.body else { return };
         for index in indices {
-            let (position, bytes) = (other.positions[index].clone(), records.get(index));
+            let (position, bytes) = (other.positions.at(index), records.get(index));
             match other.attributes.get(index) {
                 Some(attributes) => self.push_message(position, bytes, attributes.clone()),
                 None => self.push(position, bytes),
@@ -322,28 +300,5 @@ impl<'a> FromIterator<&'a [u8]> for Records {
         let mut all = Self::default();
         records.into_iter().for_each(|record| all.push(record));
         all
-    }
-}
-
-impl Position {
-    /// The partition and the offset of a Kafka message.
-    pub fn offset(&self) -> Option<(i32, i64)> {
-        let Place::Offset { partition, offset } = self.place else { return None };
-        Some((partition, offset))
-    }
-}
-
-impl fmt::Display for Position {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let source = &self.source;
-        match self.place {
-            Place::Line(line) => write!(f, "{source} line {line}"),
-            Place::InLine { line, record } => write!(f, "{source} line {line}, record {record}"),
-            Place::Row(row) => write!(f, "{source} row {row}"),
-            Place::Version { version, row } => write!(f, "{source} version {version}, row {row}"),
-            Place::Offset { partition, offset } => {
-                write!(f, "topic {source} partition {partition} offset {offset}")
-            }
-        }
     }
 }

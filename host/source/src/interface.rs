@@ -74,6 +74,9 @@ pub trait Source: Send {
         false
     }
 
+    /// Called once when a batch is a quarter full, to start the work of [`Source::takes_back`].
+    fn foresee_commit(&mut self) {}
+
     /// Whether records of this batch have turned out to be of an input that is refused as a whole.
     /// The batch must then be dropped. That input is passed over once the source has resumed.
     fn takes_back(&mut self) -> Result<bool> {

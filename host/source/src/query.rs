@@ -128,7 +128,7 @@ impl Source for Sql {
             *rest = (count < next.num_rows()).then(|| next.slice(count, next.num_rows() - count));
             if count > 0 {
                 let source: Arc<str> = RESULT.into();
-                let at = |row| Position { source: source.clone(), place: Place::Row(row) };
+                let at = |row| Position { source: &source, place: Place::Row(row) };
                 let positions = (*rows + 1..).take(count).map(at).collect();
                 *rows += count as u64;
                 let rows = alluvium_model::normalize::normalize(&next.slice(0, count))?;

@@ -4,7 +4,7 @@ use std::iter::Peekable;
 
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
-use alluvium_table::{Advance, Rejects, StoredReject, Table};
+use alluvium_table::{Advance, Rejects, StoredReject, Table, next_chunk_of_rejects};
 
 use crate::interface::{Next, Progress, Room, Source};
 
@@ -43,27 +43,15 @@ impl Source for Retry {
     }
 
     fn next(&mut self, room: Room) -> Result<Next> {
-        while let Some(StoredReject { id, reject, .. }) = self.unread.next().transpose()? {
-            let Some(first) = reject.payload else {
-                self.without_payload += 1;
-                continue;
-            };
-            let mut chunk = Chunk::encoded(first.encoding.clone());
-            first.add_to(&mut chunk, reject.position);
-            self.taken.push(id);
-            let joins = |next: &Result<StoredReject>| {
-                next.as_ref().is_ok_and(|next| {
-                    next.reject.payload.as_ref().is_some_and(|payload| payload.has_form_of(&first))
-                })
-            };
-            while !room.is_filled_by(&chunk)
-                && let Some(Ok(StoredReject { id, reject, .. })) = self.unread.next_if(joins)
-                && let Some(payload) = reject.payload
-            {
-                payload.add_to(&mut chunk, reject.position);
-                self.taken.push(id);
+        let is_full = |chunk: &Chunk| room.is_filled_by(chunk);
+        while let Some((ids, chunk)) = next_chunk_of_rejects(&mut self.unread, is_full)? {
+            match chunk {
+                Some(chunk) => {
+                    self.taken.extend(ids);
+                    return Ok(Next::Chunk(chunk));
+                }
+                None => self.without_payload += 1,
             }
-            return Ok(Next::Chunk(chunk));
         }
         Ok(Next::End)
     }

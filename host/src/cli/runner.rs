@@ -18,8 +18,6 @@ use super::{Exit, output, reported, worst};
 use crate::error::CommandError;
 
 const FOLDER_SCAN_INTERVAL: Duration = Duration::from_millis(500);
-/// So many datasets that run side by side keep the speed of huge pages, at a small cost in memory.
-const FEW_DATASETS: usize = 8;
 const STORE_SCAN_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args, Default)]
@@ -212,9 +210,6 @@ impl<'a> Runner<'a> {
         chains: &Chains,
     ) -> Result<Vec<Result<End>>> {
         let (stop, jobs) = (&self.context.host.stop, Vec::from_iter(jobs));
-        if !templates.is_empty() || jobs.len() > FEW_DATASETS {
-            alluvium_table::allocator::forgo_huge_pages();
-        }
         std::thread::scope(|scope| {
             let (mut threads, mut seen, mut started) = (Vec::new(), HashSet::new(), Vec::new());
             let mut waiting: Vec<_> =

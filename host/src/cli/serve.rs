@@ -40,7 +40,6 @@ pub struct Serve {
 
 impl Serve {
     pub fn execute(self, context: &Context) -> Result<()> {
-        alluvium_table::allocator::forgo_huge_pages();
         let (host, access) = (&context.host, Access::load(self.users.as_deref())?);
         let roots = Roots::new(&self.roots, &context.home, &self.own_files(context))
             .map_err(ConfigError::invalid)?;

@@ -14,10 +14,10 @@ const PURGE_DELAY: mi_option_t = 15;
 static FRUGAL_CALLS: Mutex<(usize, c_long)> = Mutex::new((0, 0));
 
 /// By default the allocator keeps freed memory for a second, in which a load frees hundreds of
-/// megabytes. A tenth of that lowers the peak, while less would slow the load.
+/// megabytes. 25 ms lowers the peak, while less would slow the load.
 pub fn keep_freed_memory_briefly() {
     // SAFETY: this writes one integer, and any value of it is valid at any time.
-    unsafe { mi_option_set(PURGE_DELAY, 100) }
+    unsafe { mi_option_set(PURGE_DELAY, 25) }
 }
 
 /// Returns freed memory to the system at once while `work` runs. Otherwise the allocator keeps it
@@ -58,8 +58,8 @@ pub fn release_freed_memory(workers: &Workers) {
     }
 }
 
-/// For a process that keeps many datasets running. Each of their threads has a heap of its own, and
-/// huge pages round every one up to megabytes, which quadruples the memory of an idle process.
+/// Each thread has a heap of its own, and huge pages round every one up to megabytes. That adds a
+/// fifth to a load's memory and quadruples an idle process's, and makes neither faster.
 pub fn forgo_huge_pages() {
     #[cfg(target_os = "linux")]
     // SAFETY: the call takes only numbers, and a failure changes nothing.

@@ -5,14 +5,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use alluvium_model::error::Result;
-use alluvium_model::rows::{byte_count, columns_of, select, take};
+use alluvium_model::rows::{byte_count, columns_of, rows_of, select, take};
 use alluvium_values::{find_field, render, same_name, type_name};
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, new_null_array};
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use indexmap::IndexMap;
 
 use crate::error::TableError;
+use crate::gather::gather;
 
 /// Names and values in a folder name are cut at about this length, to fit the 255 bytes that file
 /// systems allow. Readers take the full value from the log.
@@ -73,30 +74,32 @@ pub fn split(rows: &RecordBatch, partition_by: &[String]) -> Result<Vec<Partitio
     let encoded = converter.convert_columns(&keys)?;
     let mut groups: IndexMap<_, Vec<usize>, ahash::RandomState> = IndexMap::default();
     for (row, key) in (0..).zip(&encoded) {
-        groups.entry(key).or_default().push(row);
+        groups.entry(key).or_insert_with(|| Vec::with_capacity(16)).push(row);
     }
     let data = select(rows, |name, _| !is_listed(partition_by, name))?;
     let is_small = |members: &Vec<usize>| members.len() < FEW_ROWS.min(data.num_rows());
-    let shared = Arc::new(take(
-        &data,
-        groups.values().filter(|members| is_small(members)).flatten().copied(),
-    )?);
-    let mut next = 0;
-    let partition = |members: Vec<usize>| {
-        let values = keys.iter().map(|key| spelled(key, members[0])).collect();
+    let values_of = |members: &[usize]| keys.iter().map(|key| spelled(key, members[0])).collect();
+    let groups: Vec<(Values, _)> = groups.into_values().map(|it| (values_of(&it), it)).collect();
+    // The writer takes partitions in the order of their values, and then reads memory in order too.
+    let mut small: Vec<usize> = (0..groups.len()).filter(|&it| is_small(&groups[it].1)).collect();
+    small.sort_unstable_by_key(|&group| &groups[group].0);
+    let (mut starts, mut picks) = (vec![0; groups.len()], Vec::new());
+    for group in small {
+        starts[group] = picks.len();
+        picks.extend_from_slice(&groups[group].1);
+    }
+    let shared = Arc::new(take(&data, picks)?);
+    let partition = |((values, members), start): ((Values, Vec<usize>), usize)| {
         let rows = if is_small(&members) {
-            next += members.len();
-            Rows::Shared(shared.clone(), next - members.len()..next)
+            Rows::Shared(shared.clone(), start..start + members.len())
+        } else if members.len() == data.num_rows() {
+            Rows::Own(data.clone())
         } else {
-            Rows::Own(if members.len() == data.num_rows() {
-                data.clone()
-            } else {
-                take(&data, members)?
-            })
+            Rows::Own(take(&data, members)?)
         };
         Ok(Partition { values, rows })
     };
-    groups.into_values().map(partition).collect()
+    groups.into_iter().zip(starts).map(partition).collect()
 }
 
 impl Partition {
@@ -118,26 +121,44 @@ impl Partition {
     }
 }
 
-/// Returns the parts as batches, in order, merging adjacent shared parts that have one schema.
-pub(crate) fn batches(parts: &[Rows]) -> Result<Vec<RecordBatch>> {
-    let join = |a: &Rows, b: &Rows| matches!((a, b), (Rows::Shared(a, _), Rows::Shared(b, _)) if a.schema_ref() == b.schema_ref());
-    let batch = |run: &[Rows]| {
-        let (mut sources, mut picks) = (Vec::new(), Vec::new());
-        for part in run {
+/// Numbers the schemas of shared batches, so that each batch's is compared only once.
+#[derive(Default)]
+pub(crate) struct Schemas {
+    last: Option<SchemaRef>,
+    number: usize,
+}
+
+impl Schemas {
+    /// Rows with the same number are shared, and have the same schema.
+    pub fn number_of(&mut self, rows: &Rows) -> Option<usize> {
+        let Rows::Shared(rows, _) = rows else { return None };
+        if !self.last.as_ref().is_some_and(|last| Arc::ptr_eq(last, rows.schema_ref())) {
+            let before = self.last.replace(rows.schema());
+            self.number += usize::from(before != self.last);
+        }
+        Some(self.number)
+    }
+}
+
+/// Returns the parts as batches, in order. It merges neighbours that [`Schemas`] numbers alike.
+pub(crate) fn batches(parts: &[(Rows, Option<usize>)]) -> Result<Vec<RecordBatch>> {
+    let batch = |parts: &[(Rows, Option<usize>)]| {
+        let mut runs = Vec::with_capacity(parts.len());
+        for (part, _) in parts {
             match part {
                 Rows::Own(rows) => return Ok(rows.clone()),
-                Rows::Shared(rows, range) => {
-                    picks.extend(range.clone().map(|row| (sources.len(), row)));
-                    sources.push(rows.as_ref());
-                }
+                Rows::Shared(rows, range) => runs.push((rows.as_ref(), range)),
             }
         }
-        Ok(match sources[0].num_columns() {
-            0 => take(sources[0], 0..picks.len())?,
-            _ => arrow::compute::interleave_record_batch(&sources, &picks)?,
-        })
+        let column = |(nth, field): (usize, &FieldRef)| {
+            let runs = runs.iter().map(|&(rows, run)| (rows.column(nth).as_ref(), run.clone()));
+            Ok((field.name().clone(), gather(&runs.collect::<Vec<_>>())?))
+        };
+        let columns = runs[0].0.schema_ref().fields().iter().enumerate().map(column);
+        let count = runs.iter().map(|(_, run)| run.len()).sum();
+        Ok(rows_of(columns.collect::<Result<Vec<_>>>()?, count)?)
     };
-    parts.chunk_by(join).map(batch).collect()
+    parts.chunk_by(|(_, a), (_, b)| a.is_some() && a == b).map(batch).collect()
 }
 
 /// Returns the Hive-style folder, with a trailing slash. Unsafe bytes are percent-encoded.

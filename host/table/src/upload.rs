@@ -18,6 +18,8 @@ pub struct Upload {
     size: u64,
     /// The multipart upload, for an object that is too large for one request.
     parts: Option<WriteMultipart>,
+    /// The background write of a local file's latest part.
+    writing: Option<Landing>,
     /// The background sync of a local file's earlier parts, which shortens the final sync.
     syncing: Option<Landing>,
 }
@@ -32,6 +34,7 @@ impl Storage {
             path: self.path.join(name),
             size: 0,
             parts: None,
+            writing: None,
             syncing: None,
         }
     }
@@ -42,15 +45,16 @@ impl Storage {
 }
 
 impl Upload {
-    pub fn write(&mut self, part: &[u8]) -> Result<()> {
+    pub fn write(&mut self, part: Vec<u8>) -> Result<()> {
         if !paths::is_url(&self.path) {
-            append(&self.path, part, self.size == 0)
-                .map_err(|error| StorageError::at(&self.path, error))?;
-            self.size += part.len() as u64;
-            if self.syncing.as_ref().is_none_or(|syncing| syncing.0.is_finished()) {
+            self.writing.take().map_or(Ok(()), |earlier| self.storage.wait_for(earlier))?;
+            let is_new = self.size == 0;
+            if !is_new && self.syncing.as_ref().is_none_or(|syncing| syncing.0.is_finished()) {
                 self.syncing.take().map_or(Ok(()), |done| self.storage.wait_for(done))?;
                 self.syncing = Some(self.on_disk(disk::sync_content));
             }
+            self.size += part.len() as u64;
+            self.writing = Some(self.on_disk(move |path| append(path, &part, is_new)));
             return Ok(());
         }
         let Located { store, key } = self.storage.stores.locate(&self.path)?;
@@ -60,14 +64,15 @@ impl Upload {
                 Some(parts) => parts,
                 none => none.insert(WriteMultipart::new(store.put_multipart(&key).await?)),
             };
-            parts.wait_for_capacity(PARTS_UNDER_WAY).await.map(|()| parts.write(part))
+            parts.wait_for_capacity(PARTS_UNDER_WAY).await.map(|()| parts.put(part.into()))
         })
     }
 
     /// Writes the last part. Returns the file's size, and the background write to wait for.
     pub fn finish(mut self, last_part: Vec<u8>) -> Result<(u64, Landing)> {
         if !paths::is_url(&self.path) {
-            self.syncing.take().map_or(Ok(()), |earlier| self.storage.wait_for(earlier))?;
+            let earlier = [self.writing.take(), self.syncing.take()];
+            earlier.into_iter().flatten().try_for_each(|it| self.storage.wait_for(it))?;
             let (is_new, size) = (self.size == 0, self.size + last_part.len() as u64);
             let land = move |path: &Path| {
                 append(path, &last_part, is_new)?;
@@ -106,6 +111,8 @@ fn append(path: &Path, part: &[u8], is_new: bool) -> std::io::Result<()> {
 impl Drop for Upload {
     /// Aborts an unfinished multipart upload, because stores bill for its parts.
     fn drop(&mut self) {
+        // The caller may clean up next, and a file must not appear after that.
+        self.writing.take().map(|writing| self.storage.wait_for(writing));
         if let Some(parts) = self.parts.take() {
             self.storage.stores.runtime.spawn(parts.abort());
         }

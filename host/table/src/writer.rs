@@ -19,7 +19,7 @@ use crate::field_ids::FieldIds;
 use crate::file_schema::{FileRules, FileSchema};
 use crate::files::{StoredFile, repeated};
 use crate::mapping::{Mapper, physical_name};
-use crate::partition::{self, Partition, Rows, Values};
+use crate::partition::{self, Partition, Rows, Schemas, Values};
 use crate::stats::Stats;
 use crate::storage::Storage;
 use crate::table::Table;
@@ -29,7 +29,9 @@ use crate::upload::{Landing, Upload};
 const ROW_GROUP_ROWS: usize = 120_000;
 const ROW_GROUP_BYTES: usize = 16 << 20;
 /// The limit on the bytes of rows that wait to be encoded, over all partitions.
-const WAITING_BYTES: usize = 128 << 20;
+const WAITING_BYTES: usize = 192 << 20;
+/// With more partitions, the order in which their rows are read from memory matters.
+const MANY_PARTITIONS: usize = 32;
 /// The limits on encoded bytes that wait to be written: for one file, and over all partitions.
 const PART_BYTES: usize = 5 << 20;
 const BUFFERED_BYTES: usize = 64 << 20;
@@ -57,7 +59,8 @@ pub struct Writer {
     schema: Arc<FileSchema>,
     /// How the files that are being rewritten spell their partitions.
     spellings: HashMap<Values, Values>,
-    waiting: IndexMap<Values, Waiting>,
+    waiting: IndexMap<Values, Waiting, ahash::RandomState>,
+    schemas: Schemas,
     waiting_bytes: usize,
     /// Whether no more rows will come.
     is_finishing: bool,
@@ -72,7 +75,7 @@ pub struct Writer {
 
 #[derive(Default)]
 struct Waiting {
-    parts: Vec<Rows>,
+    parts: Vec<(Rows, Option<usize>)>,
     rows: usize,
     bytes: usize,
 }
@@ -115,7 +118,8 @@ impl Table {
             schema: FileSchema::new(&Fields::empty(), &rules).into(),
             rules,
             spellings: HashMap::new(),
-            waiting: IndexMap::new(),
+            waiting: IndexMap::default(),
+            schemas: Schemas::default(),
             waiting_bytes: 0,
             is_finishing: false,
             shared_bytes: 0,
@@ -227,7 +231,8 @@ impl Writer {
                     (waiting.rows + rows.len(), self.shared_bytes + bytes)
             }
         }
-        waiting.parts.push(partition.rows);
+        let schema = self.schemas.number_of(&partition.rows);
+        waiting.parts.push((partition.rows, schema));
         if self.schema.data_columns == 0 {
             return Ok(());
         }
@@ -293,6 +298,9 @@ impl Writer {
     }
 
     fn encode_all(&mut self) -> Result<()> {
+        if self.waiting.len() > MANY_PARTITIONS {
+            self.waiting.sort_unstable_by(|one, _, other, _| other.cmp(one));
+        }
         while let Some(last) = self.waiting.len().checked_sub(1) {
             self.encode(last, last < self.workers.count())?;
         }
@@ -300,8 +308,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Starts encoding a partition's waiting rows. With `is_last`, its columns are encoded in
-    /// parallel, because the cores have nothing else left to do.
+    /// Starts encoding a partition's waiting rows. With `is_last`, it does not wait for room,
+    /// because the cores have nothing else left to do.
     fn encode(&mut self, index: usize, is_last: bool) -> Result<()> {
         let rows = self.waiting.get_index(index).map_or(0, |(_, waiting)| waiting.rows);
         // Small row groups are quick and take little memory, so more are queued to keep cores busy.
@@ -322,7 +330,7 @@ impl Writer {
             let batches = partition::batches(&waiting.parts)?;
             drop(waiting);
             let (stored, batches) = schema.convert(batches, &partition)?;
-            RowGroup::encode(batches, stored, schema.indexed_columns(), compression, is_last)
+            RowGroup::encode(batches, stored, schema.indexed_columns(), compression)
         };
         self.encoding.push_back((values, self.workers.start(encode)));
         Ok(())
@@ -364,8 +372,7 @@ impl Writer {
         file.parquet.flush()?;
         let buffer = file.parquet.inner_mut();
         if buffer.len() >= PART_BYTES {
-            file.upload.write(buffer)?;
-            buffer.clear();
+            file.upload.write(std::mem::replace(buffer, Vec::with_capacity(buffer.len())))?;
         }
         self.buffered_bytes = self.buffered_bytes - file.buffered + buffer.len();
         file.buffered = buffer.len();

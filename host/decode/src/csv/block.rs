@@ -1,10 +1,15 @@
-//! The fastest path for CSV: splits a block of rows that have no quotes, and then writes it a column
-//! at a time. It changes as little as [`Direct`] does, and ends before the first row that needs more.
+//! The fastest path for CSV: splits a block of rows, and then writes it a column at a time. It changes
+//! as little as [`Direct`] does, and ends before the first row that needs more.
+
+use std::convert::identity;
+use std::ops::Range;
 
 use alluvium_model::record::Records;
+use alluvium_values::ScalarBuilder;
 
 use super::cells::Cells;
 use super::direct::{Direct, Lane};
+use super::quotes::{Quotes, unquote};
 use crate::scan::{places_of, short_integer};
 use crate::tree::{Fields, Kind, Node, Pass, Values};
 
@@ -20,6 +25,7 @@ pub struct Block {
     /// It grows while whole blocks are written, so that little is lost where they are not.
     rows: usize,
     pause: usize,
+    unquoted: Vec<u8>,
 }
 
 impl Block {
@@ -42,7 +48,10 @@ impl Block {
         let wanted =
             first..pass.next_left_out().min(records.iter().len()).min(first + 2 + self.rows);
         self.starts.clear();
-        let split = wanted.take_while(|&it| self.split(direct, records.range(it))).count();
+        let mut split = 0;
+        while split < wanted.len() && self.split(direct, records.range(first + split)) {
+            split += 1;
+        }
         let mut count = split;
         for (column, lane) in lanes.iter().enumerate().take(width - 1) {
             let node = lane.node.map(|node| &mut root.nodes[node]);
@@ -51,9 +60,16 @@ impl Block {
                 break;
             };
             node.resize(row);
-            let rows = self.starts.chunks_exact(width).take(count);
-            let fields = rows.map(|starts| starts[column]..starts[column + 1] - 1);
-            count = write_column(direct, fields, (node, row), lane, cells, pass);
+            let starts = &self.starts[column..count * width];
+            let field = identity(
+                #[inline(always)]
+                move |nth: usize| {
+                    let &[start, next] = starts.get(nth * width..)?.first_chunk()?;
+                    Some(start..next - 1)
+                },
+            );
+            count =
+                write_column(direct, field, (node, row), (lane, &mut self.unquoted), cells, pass);
         }
         if count < split {
             root.truncate(row + count);
@@ -63,61 +79,108 @@ impl Block {
         count
     }
 
-    /// Returns false if the row has a quote, or not one field for each column.
+    /// Returns false unless the row has one field for each column, and its quotes are plain.
     #[inline(always)]
-    fn split(&mut self, direct: &Direct, row: std::ops::Range<usize>) -> bool {
+    fn split(&mut self, direct: &Direct, row: Range<usize>) -> bool {
         let (header, before) = (direct.header, self.starts.len());
+        let mut quotes = Quotes::at_row_start();
         self.starts.push(row.start);
         for at in row.clone().step_by(64) {
             let Some(bytes) = direct.text.as_bytes()[at..].first_chunk() else { return false };
             let own = u64::MAX >> 64_usize.saturating_sub(row.end - at);
-            let mut delimiters = places_of(header.delimiter, bytes) & own;
-            if header.quoting.quote.is_some_and(|quote| places_of(quote, bytes) & own != 0)
+            let marks = header.quoting.quote.map_or(0, |quote| places_of(quote, bytes) & own);
+            let delimiters = places_of(header.delimiter, bytes) & own;
+            let Some(mut delimiters) = quotes.outside(marks, delimiters, own) else { return false };
+            if marks != 0 && header.quoting.escape.is_some()
                 || self.starts.len() - before > header.required
             {
                 return false;
             }
-            self.starts.extend((0..delimiters.count_ones()).map(|_| {
-                let start = at + delimiters.trailing_zeros() as usize + 1;
-                delimiters &= delimiters - 1;
-                start
-            }));
+            let end = self.starts.len() + delimiters.count_ones() as usize;
+            while delimiters != 0 {
+                // Eight at a time, because the end of a loop over single ones is mispredicted.
+                let mut starts = [0; 8];
+                for start in &mut starts {
+                    *start = at + delimiters.trailing_zeros() as usize + 1;
+                    delimiters &= delimiters.wrapping_sub(1);
+                }
+                self.starts.extend_from_slice(&starts);
+            }
+            self.starts.truncate(end);
         }
         self.starts.push(row.end + 1);
-        self.starts.len() - before == header.required + 1
+        quotes.are_closed() && self.starts.len() - before == header.required + 1
     }
 }
 
-/// Returns how many fields were written.
+/// `field` gives the column's field in each row. Returns how many were written.
 #[inline(always)]
 fn write_column(
     direct: &Direct,
-    fields: impl Iterator<Item = std::ops::Range<usize>>,
+    field: impl Fn(usize) -> Option<Range<usize>>,
     (node, row): (&mut Node, usize),
-    lane: &Lane,
+    (lane, unquoted): (&Lane, &mut Vec<u8>),
     cells: &Cells,
     pass: &Pass,
 ) -> usize {
-    let (has_integers, mut count) = (node.kind == Kind::Long && direct.trusts_digits, 0);
-    for field in fields {
-        let is_written = match &mut node.values {
-            Values::Scalar(builder) if has_integers => {
-                short_integer(direct.text.as_bytes(), field.clone())
-                    .is_some_and(|value| builder.push_integer(value))
-            }
-            _ => false,
+    let (bytes, quote, mut count) = (direct.text.as_bytes(), direct.header.quoting.quote, 0);
+    loop {
+        count += match (&mut node.values, node.kind) {
+            (Values::Scalar(builder), Kind::Long) if direct.trusts_digits => builder.push_integers(
+                #[inline(always)]
+                |nth| short_integer(bytes, field(count + nth)?),
+            ),
+            (Values::Scalar(builder), Kind::Text) if direct.nulls.is_empty() => write_texts(
+                bytes,
+                #[inline(always)]
+                |nth| field(count + nth),
+                quote,
+                builder,
+                unquoted,
+            ),
+            _ => 0,
         };
-        if !is_written {
-            let fits = |value: &str| {
-                value.is_empty()
-                    || !value.starts_with(' ') && direct.value(value, node, lane, cells, pass)
-            };
-            if !direct.text.get(field).is_some_and(fits) {
-                break;
+        let Some(field) = field(count) else { return count };
+        let value = match bytes[field.clone()].first().copied() {
+            None => Some(""),
+            Some(b' ') => None,
+            first if first == quote => {
+                unquote(bytes, field, unquoted).then(|| str::from_utf8(unquoted).ok()).flatten()
             }
-            node.resize(row + count + 1);
+            _ => direct.text.get(field),
+        };
+        let Some(value) = value else { return count };
+        if !value.is_empty() && !direct.value(value, node, lane, cells, pass) {
+            return count;
         }
         count += 1;
+        node.resize(row + count);
     }
-    count
+}
+
+/// Stops before a field that is empty or starts with a space. Returns how many were written.
+#[inline(always)]
+fn write_texts(
+    bytes: &[u8],
+    field: impl Fn(usize) -> Option<Range<usize>>,
+    quote: Option<u8>,
+    builder: &mut ScalarBuilder,
+    unquoted: &mut Vec<u8>,
+) -> usize {
+    let before = builder.rows();
+    while let Some(field) = field(builder.rows() - before) {
+        let is_written = match bytes[field.start..].first_chunk::<64>() {
+            None | Some([b' ', ..]) => false,
+            _ if field.is_empty() => false,
+            Some(&[first, ..]) if Some(first) == quote => {
+                unquote(bytes, field, unquoted) && builder.push_bytes(unquoted)
+            }
+            Some(block) if field.len() <= 64 => builder.push_start_of(block, field.len()),
+            _ => builder.push_bytes(&bytes[field]),
+        };
+        if !is_written {
+            break;
+        }
+    }
+    builder.rows() - before
 }

@@ -16,7 +16,7 @@ pub struct Direct<'a> {
     /// The whole chunk, so that a wide load can read past a row's end.
     pub text: &'a str,
     pub header: &'a CsvHeader,
-    nulls: &'a [String],
+    pub nulls: &'a [String],
     /// Whether a run of digits is always the number that it seems to be.
     pub trusts_digits: bool,
     unquoted: String,
@@ -39,7 +39,9 @@ impl<'a> Direct<'a> {
         let trusts_digits = settings.decimal != Some(',')
             && !marks.into_iter().flatten().any(is_in_numbers)
             && settings.nulls.iter().all(|null| Plain::parse(null.as_bytes()).is_none());
-        (header.quoted != QuotedField::IsText).then(|| Self {
+        let quote = header.quoting.quote;
+        let has_odd_quote = quote == Some(header.delimiter) || quote == Some(b' ');
+        (header.quoted != QuotedField::IsText && !has_odd_quote).then(|| Self {
             text,
             header,
             nulls: &settings.nulls,

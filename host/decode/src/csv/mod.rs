@@ -3,6 +3,7 @@
 mod block;
 mod cells;
 mod direct;
+mod quotes;
 mod suspects;
 
 use std::borrow::Cow;
@@ -17,7 +18,6 @@ use cells::{Cells, Findings};
 use direct::{Direct, Lane};
 
 use crate::findings::Listing;
-use crate::processor::at_best;
 use crate::rule::Rule;
 use crate::settings::{Csv, QuotedEmpty};
 use crate::shape::{self, Column, SourceSchema};
@@ -26,6 +26,7 @@ use crate::split::csv::{Dialect, Field, Fields};
 use crate::split::csv_header;
 use crate::task::{Parsed, Task};
 use crate::tree::{self, Refusal, Values};
+use alluvium_model::processor::at_best;
 
 struct File<'a> {
     records: &'a Records,

@@ -1,6 +1,6 @@
 //! Reads a JSON string that has escapes in it.
 
-use crate::scan::find;
+use crate::scan::{find, string_stops};
 
 /// Puts the string's value in `out`, and returns the place of its closing quote. `text` starts after
 /// the opening quote. Returns `None` if the string is not valid.
@@ -11,8 +11,19 @@ pub fn unescape(text: &[u8], out: &mut Vec<u8>) -> Option<usize> {
         let rest = text.get(at..)?;
         // Escapes often follow each other.
         if rest.first() != Some(&b'\\') {
-            let plain = find(rest, [b'"', b'\\'], b' ')?;
-            out.extend_from_slice(&rest[..plain]);
+            let near = rest.first_chunk().map(|block| (block, string_stops(block)));
+            let plain = match near {
+                Some((block, stops @ 1..)) => {
+                    let plain = stops.trailing_zeros() as usize;
+                    push_start_of(block, plain, out);
+                    plain
+                }
+                _ => {
+                    let plain = find(rest, [b'"', b'\\'], b' ')?;
+                    out.extend_from_slice(&rest[..plain]);
+                    plain
+                }
+            };
             at += plain;
             if rest[plain] != b'\\' {
                 return (rest[plain] == b'"').then_some(at);
@@ -21,10 +32,9 @@ pub fn unescape(text: &[u8], out: &mut Vec<u8>) -> Option<usize> {
         at += match *text.get(at + 1)? {
             b'u' => {
                 let (character, length) = character(&text[at..])?;
-                let (mut bytes, end) = ([0; 4], out.len() + character.len_utf8());
-                character.encode_utf8(&mut bytes);
-                out.extend_from_slice(&bytes);
-                out.truncate(end);
+                let mut bytes = [0; 4];
+                let used = character.encode_utf8(&mut bytes).len();
+                push_start_of(&bytes, used, out);
                 length
             }
             letter => {
@@ -41,6 +51,14 @@ pub fn unescape(text: &[u8], out: &mut Vec<u8>) -> Option<usize> {
             }
         };
     }
+}
+
+/// A copy of a fixed size takes no call and no branch.
+#[inline(always)]
+fn push_start_of<const N: usize>(block: &[u8; N], length: usize, out: &mut Vec<u8>) {
+    let end = out.len() + length;
+    out.extend_from_slice(block);
+    out.truncate(end);
 }
 
 /// The character of one `\u` escape, or of a surrogate pair of them, and its length as written.

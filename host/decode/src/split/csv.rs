@@ -48,6 +48,11 @@ impl Dialect {
         row.iter().all(|&byte| byte == self.delimiter || byte == b' ' || byte == b'\t')
     }
 
+    /// Whether there is a quote near the start of `rows`.
+    pub fn has_quote(self, rows: &[u8]) -> bool {
+        self.quoting.quote.is_some_and(|quote| rows[..rows.len().min(1024)].contains(&quote))
+    }
+
     #[inline(always)]
     fn is_padding(self, byte: u8) -> bool {
         byte == b' ' && self.delimiter != b' '
@@ -91,19 +96,24 @@ pub(super) fn records(sample: &[u8], dialect: Dialect) -> impl Iterator<Item = (
     })
 }
 
-fn row(unread: &[u8], dialect: Dialect, ended: bool) -> Frame {
+#[inline]
+pub(super) fn row(unread: &[u8], dialect: Dialect, ended: bool) -> Frame {
     let marks = [b'\n', b'\r', dialect.quoting.quote.unwrap_or(b'\n')];
     let first = find(unread, marks, 0).unwrap_or(unread.len());
     if matches!(unread.get(first), Some(b'\n' | b'\r')) {
         return Frame::Line(first);
     }
-    let line = memchr::memchr2(b'\n', b'\r', &unread[first..]).map(|length| first + length);
+    let line = find(&unread[first..], [b'\n', b'\r'], 0).map(|length| first + length);
     let Some(quote) = dialect.quoting.quote else {
         return line.map_or_else(|| to_the_end(unread, ended), Frame::Line);
     };
-    if let Some(length) = line.filter(|&end| !may_end_in_quotes(&unread[..end], quote, dialect)) {
-        return Frame::Line(length);
+    match line.filter(|&end| !may_end_in_quotes(&unread[..end], quote, dialect)) {
+        Some(length) => Frame::Line(length),
+        None => row_of_lines(unread, quote, dialect, ended),
     }
+}
+
+fn row_of_lines(unread: &[u8], quote: u8, dialect: Dialect, ended: bool) -> Frame {
     let mut at = 0;
     while let Some(found) = memchr::memchr3(quote, b'\n', b'\r', &unread[at..]) {
         at += found;
@@ -136,8 +146,13 @@ fn row(unread: &[u8], dialect: Dialect, ended: bool) -> Frame {
 
 /// Whether the line may end inside a quoted field. Where quotes inside a field are doubled, the
 /// last odd run of quotes would then be at the start of a field.
+#[inline]
 fn may_end_in_quotes(mut line: &[u8], quote: u8, dialect: Dialect) -> bool {
-    while let Some(last) = memchr::memrchr(quote, line) {
+    let last_quote = |line: &[u8]| match line.last() {
+        Some(&last) if last == quote => Some(line.len() - 1),
+        _ => memchr::memrchr(quote, line),
+    };
+    while let Some(last) = last_quote(line) {
         let run = line[..=last].iter().rev().take_while(|&&byte| byte == quote).count();
         line = &line[..last + 1 - run];
         if dialect.quoting.escape.is_some() {

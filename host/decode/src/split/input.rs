@@ -10,7 +10,7 @@ use crate::text::Text;
 pub struct Input {
     pub text: Text,
     /// The record size limit. It bounds the memory that an unclosed quote or bracket can take.
-    max_record: usize,
+    pub max_record: usize,
     pub buffer: Vec<u8>,
     /// Where the unread bytes start: `start` in the buffer, `offset` in the stream, and `line`.
     pub start: usize,

@@ -9,6 +9,7 @@ mod input;
 pub(crate) mod json;
 pub(crate) mod json_path;
 mod odd_rows;
+mod plain_lines;
 mod sheet;
 
 use std::io::{Read, Seek};
@@ -212,18 +213,23 @@ impl Splitter {
         Ok(Some(Reached { digest: self.mark().1, is_in_record: false }))
     }
 
-    /// Reads to the end, only to see whether that can be done.
-    pub fn read_through(mut self) -> Result<()> {
+    /// Reads to the end, or while it `is_wanted`, only to see whether that can be done.
+    pub fn read_through(mut self, is_wanted: impl Fn() -> bool) -> Result<()> {
         self.input.is_hashing = false;
-        loop {
+        while is_wanted() {
             match &self.framing {
                 Framing::JsonLines | Framing::Lines => self.input.skip_lines(None),
                 Framing::Csv(it) if self.footer == 0 => self.input.skip_lines(it.quoting.quote),
                 _ => {}
             }
-            let Some(length) = self.find_record()? else { return Ok(()) };
+            let Some(length) = self.find_record()? else { break };
             self.take(length);
+            if matches!(self.framing, Framing::Csv(it) if it.has_quote(self.input.unread())) {
+                self.odd_rows = None;
+                self.take_plain_lines(|_| true);
+            }
         }
+        Ok(())
     }
 
     /// With `may_grow`, a last record that may be incomplete is held back. Returns false for a

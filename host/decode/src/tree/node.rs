@@ -44,6 +44,7 @@ pub enum Kind {
     Other,
 }
 
+#[repr(u8)]
 pub enum Values {
     Unknown(usize),
     Mixed(ScalarBuilder),

@@ -64,6 +64,7 @@ pub struct Pending {
     /// Whether the source has withdrawn the records. It is asked once the batch is closed.
     pub is_taken_back: Option<bool>,
     is_closed: bool,
+    is_foreseen: bool,
     opened: Instant,
     records_in: usize,
     bytes_in: usize,
@@ -204,6 +205,11 @@ impl Pipeline<'_> {
         batch.share.set(held);
         let bytes =
             if batch.share.is_overdrawn() { 0 } else { limits.max_bytes.saturating_sub(held) };
+        let is_well_begun =
+            batch.records_in >= limits.max_rows.get() / 4 || held >= limits.max_bytes / 4;
+        if is_well_begun && !std::mem::replace(&mut batch.is_foreseen, true) {
+            self.source.foresee_commit();
+        }
         let is_overdue =
             self.run.follow && batch.records_in > 0 && batch.opened.elapsed() >= limits.interval;
         if self.run.host.stop.is_requested() {
@@ -251,6 +257,7 @@ impl Pending {
             share,
             is_taken_back: None,
             is_closed: false,
+            is_foreseen: false,
             opened: Instant::now(),
             records_in: 0,
             bytes_in: 0,

@@ -79,7 +79,7 @@ impl Spool {
         if known.len() + new < router.max_tables {
             return Ok(());
         }
-        let position = chunk.positions.first().map(ToString::to_string).unwrap_or_default();
+        let position = chunk.positions.first().map(|it| it.to_string()).unwrap_or_default();
         let (column, value, limit) = (router.column.clone(), value.to_owned(), router.max_tables);
         Err(RunError::TooManyTables { column, value, position, limit }.into())
     }

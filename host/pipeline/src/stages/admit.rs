@@ -52,7 +52,7 @@ pub fn notes(chunk: &Chunk, decoded: &Decoded) -> Vec<String> {
     let mut seen = BTreeSet::new();
     let notes = decoded.notes.iter().filter(|(_, note)| seen.insert(note));
     notes
-        .map(|(record, note)| format!("{note}, first in {}", chunk.positions[*record as usize]))
+        .map(|(record, note)| format!("{note}, first in {}", chunk.positions.at(*record as usize)))
         .collect()
 }
 
@@ -138,7 +138,7 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
                 findings.renamed.extend(&listing.records);
             } else if first_value(rows, path).is_none() {
                 let source =
-                    chunk.positions.first().map_or("the input", |position| &position.source);
+                    chunk.positions.first().map_or("the input", |position| position.source);
                 findings
                     .warnings
                     .push(format!("column `{path}` is absent and gets NULL, first in {source}"));
@@ -154,7 +154,7 @@ pub fn examine(stages: &Stages, chunk: &Chunk, plan: &Plan, decoded: &Decoded) -
     let drifts = decoded.drifts.iter().filter(|drift| !stages.dataset.leaves_out(&drift.path));
     for Drift { path, record, from, found, .. } in drifts {
         let (from, found, position) =
-            (type_name(from), type_name(found), &chunk.positions[*record as usize]);
+            (type_name(from), type_name(found), chunk.positions.at(*record as usize));
         findings.warnings.push(format!(
             "source column `{path}` was {from}, and has widened for a {found}, first in {position}"
         ));
@@ -273,7 +273,7 @@ impl Findings {
             ..stages.state.clone()
         };
         let position =
-            record.and_then(|record| chunk.positions.get(record as usize)).map(ToString::to_string);
+            record.and_then(|record| chunk.positions.get(record as usize)).map(|it| it.to_string());
         let dataset = stages.dataset.name.clone();
         let holds_first = |field: &&FieldRef| {
             self.breaks

@@ -135,10 +135,11 @@ fn uses_payload(dataset: &Dataset) -> bool {
 
 fn located(mut error: Error, chunk: &Chunk) -> Error {
     if let Some(failed) = error.downcast_mut::<PluginError>() {
-        failed.place = match &chunk.positions[..] {
-            [] => String::new(),
-            [only] => format!(" on {only}"),
-            [first, .., last] => format!(" on the records from {first} to {last}"),
+        failed.place = match (chunk.positions.first(), chunk.positions.last()) {
+            (Some(first), Some(last)) if chunk.record_count() > 1 => {
+                format!(" on the records from {first} to {last}")
+            }
+            (only, _) => only.map(|only| format!(" on {only}")).unwrap_or_default(),
         };
     }
     error

@@ -24,7 +24,7 @@ pub fn source_table(
     }
     let is_current = |name: &&str| !source.renamed_from.iter().any(|old| old == name);
     let mut table = known.filter(is_current);
-    for (change, position) in decoded.events.changes.iter().zip(&chunk.positions) {
+    for (change, position) in decoded.events.changes.iter().zip(chunk.positions.iter()) {
         let Some(other) = change.table.as_deref().filter(is_current) else { continue };
         let own = *table.get_or_insert(other);
         // MySQL may spell a name in one case in a snapshot, and in another in its log.
@@ -83,7 +83,7 @@ pub fn absent_reads(dataset: &Dataset, chunk: &Chunk, decoded: &Decoded) -> Vec<
 
 fn arrival(dataset: &Dataset, chunk: &Chunk, decoded: &Decoded, record: u32) -> Arrival {
     let (position, change) =
-        (&chunk.positions[record as usize], decoded.events.changes.get(record as usize));
+        (chunk.positions.at(record as usize), decoded.events.changes.get(record as usize));
     let message = chunk.attributes.get(record as usize).zip(position.offset());
     let message = message.and_then(|(attributes, (partition, _))| {
         let topic = position.source.as_bytes();

@@ -82,7 +82,7 @@ impl<'a> Guard<'a> {
     }
 
     fn warning(&self, records: &[u32]) -> Option<String> {
-        let first = &self.chunk.positions[*records.iter().min()? as usize];
+        let first = self.chunk.positions.at(*records.iter().min()? as usize);
         Some(format!(
             "records of erased keys are left out, until `alluvium erase --readmit`, first in {first}"
         ))

@@ -53,7 +53,7 @@ impl Held {
                 (0..records.len()).filter(|&row| has_key(row) && unknown.remove(&records[row]));
             held.keys.push(take(&rows, found)?);
         }
-        held.doubt = unknown.first().map(|&record| chunk.positions[record as usize].to_string());
+        held.doubt = unknown.first().map(|&record| chunk.positions.at(record as usize).to_string());
         Ok(held)
     }
 }

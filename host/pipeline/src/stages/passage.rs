@@ -120,7 +120,7 @@ impl<'a> Passage<'a> {
             .into());
         }
         if let Some(doubt) = decoded.doubt.take() {
-            let position = chunk.positions[doubt.record as usize].to_string();
+            let position = chunk.positions.at(doubt.record as usize).to_string();
             let unsettled = Unsettled { schema: plan.source.clone(), doubt, position };
             return Err(Interruption::Unsettled(Box::new(unsettled)).into());
         }
@@ -424,7 +424,7 @@ impl<'a> Passage<'a> {
                 return Err(RunError::KeyChanged {
                     keys,
                     named: named.clone(),
-                    position: chunk.positions[*record as usize].to_string(),
+                    position: chunk.positions.at(*record as usize).to_string(),
                 }
                 .into());
             }
@@ -460,7 +460,7 @@ impl<'a> Passage<'a> {
         Some(format!(
             "a message without a value does not delete its key. Set `source.tombstones` to `delete` or \
              to `ignore`, first in {}",
-            chunk.positions[first]
+            chunk.positions.at(first)
         ))
     }
 
@@ -468,7 +468,7 @@ impl<'a> Passage<'a> {
         let keeps_payload = self.stages.dataset.rejects.keep_payload;
         let reject = |(&record, rejection): (&u32, &Rejection)| {
             Ok(Reject {
-                position: self.chunk.positions[record as usize].clone(),
+                position: self.chunk.positions.at(record as usize).owned(),
                 stage: rejection.stage.to_string(),
                 reason: rejection.reason.clone(),
                 payload: keeps_payload.then(|| payload(self.chunk, record)).transpose()?,

@@ -93,7 +93,7 @@ impl Rules {
             ruling.warnings.push(format!(
                 "a tombstone deletes nothing, because its message's key does not give [{}], first in {}",
                 case.keys.join(", "),
-                case.chunk.positions[record as usize]
+                case.chunk.positions.at(record as usize)
             ));
         }
         if rejections.is_empty() && idle.is_empty() {
@@ -191,7 +191,7 @@ impl Case<'_> {
         decoded
             .batch
             .record_of(row)
-            .map_or("a row".into(), |record| self.chunk.positions[record as usize].to_string())
+            .map_or("a row".into(), |record| self.chunk.positions.at(record as usize).to_string())
     }
 
     /// A row that keeps some stored values is skipped here, and checked once the

@@ -55,7 +55,7 @@ impl Widening {
             }
         }
         let drift = decoded.drifts.iter().find(|drift| lists_path(&paths, &drift.path));
-        let position = &chunk.positions[drift.unwrap_or(&decoded.drifts[0]).record as usize];
+        let position = chunk.positions.at(drift.unwrap_or(&decoded.drifts[0]).record as usize);
         let state = SchemaState {
             columns: to_stored(&columns),
             source: stages.state.source.clone().widened_like(&decoded.schema, &paths),

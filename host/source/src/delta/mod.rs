@@ -222,7 +222,7 @@ impl Source for Delta {
                 let (rows, numbers) = reader.take(room.records, &mut self.others.skipping)?;
                 self.settle()?;
                 let at = |row| Position {
-                    source: self.name.clone(),
+                    source: &self.name,
                     place: Place::Version { version: cursor.version, row },
                 };
                 let positions = numbers.into_iter().map(at).collect();

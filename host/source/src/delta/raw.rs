@@ -2,7 +2,7 @@
 
 use alluvium_decode::Format;
 use alluvium_model::error::Result;
-use alluvium_model::record::{Attributes, Chunk, Encoding, Header, Place, Position};
+use alluvium_model::record::{Attributes, Chunk, Encoding, Header, Place, Position, Positions};
 use alluvium_model::rows::column_of;
 use alluvium_model::schema::conform;
 use alluvium_values::{Conversion, find_field, parse_type};
@@ -36,7 +36,7 @@ pub fn check_columns(
 }
 
 /// Converts rows to messages. `positions` is used for rows that lack a topic, partition or offset.
-pub fn messages(rows: &RecordBatch, positions: Vec<Position>, format: Format) -> Result<Chunk> {
+pub fn messages(rows: &RecordBatch, positions: Positions, format: Format) -> Result<Chunk> {
     let Ok(DataType::Struct(fields)) = parse_type(OTHER_COLUMNS) else {
         return Err(SourceError::RawColumnsMisspelled.into());
     };
@@ -52,20 +52,20 @@ pub fn messages(rows: &RecordBatch, positions: Vec<Position>, format: Format) ->
         must_be_framed: matches!(format, Format::Avro | Format::Protobuf),
     });
     let [keys, values] = ["key", VALUE].map(|name| column_of(rows, name));
-    for (row, (stand_in, origin)) in positions.into_iter().zip(topics.zip(offsets)).enumerate() {
+    for (row, (stand_in, origin)) in positions.iter().zip(topics.zip(offsets)).enumerate() {
         let position = match origin {
             (Some(topic), (Some(partition), Some(offset))) => {
                 let known = chunk
                     .positions
                     .last()
-                    .map(|last| &last.source)
+                    .map(|last| last.source)
                     .filter(|known| &***known == topic);
                 Position {
                     source: known.map_or_else(|| topic.into(), Clone::clone),
                     place: Place::Offset { partition, offset },
                 }
             }
-            _ => stand_in,
+            _ => stand_in.owned(),
         };
         let value = bytes_at(values, row);
         let attributes = Attributes {

@@ -338,6 +338,10 @@ impl Source for Files {
         self.manifest.has_changes()
     }
 
+    fn foresee_commit(&mut self) {
+        self.send_scout();
+    }
+
     fn takes_back(&mut self) -> Result<bool> {
         self.read_through_open_file()?;
         Ok(self.refusals.spoil_the_batch())

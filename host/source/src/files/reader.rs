@@ -9,6 +9,7 @@ use alluvium_model::record::{Body, Chunk, Place, Position};
 use super::content::{Content, Overlap, Records};
 use super::entry::Entry;
 use super::listing::Found;
+use super::refusal::Scout;
 use crate::interface::Room;
 use crate::settings::SourceSettings;
 
@@ -25,6 +26,8 @@ pub struct OpenFile {
     is_cut: bool,
     /// Whether nothing of the file is committed, so that it can still be refused as a whole.
     pub is_fresh: bool,
+    /// The early start of [`Self::read_through`], which ends when this is dropped.
+    pub scout: Option<Scout>,
 }
 
 enum Form {
@@ -52,7 +55,15 @@ impl OpenFile {
             }
         };
         let is_cut = earlier.is_some_and(|earlier| earlier.is_cut);
-        Ok(Self { found, name: name.into(), form, position, is_cut, is_fresh: position == 0 })
+        Ok(Self {
+            found,
+            name: name.into(),
+            form,
+            position,
+            is_cut,
+            is_fresh: position == 0,
+            scout: None,
+        })
     }
 
     /// The file's current manifest entry, or `None` if it has not yielded a record yet.
@@ -99,6 +110,13 @@ impl OpenFile {
         }
     }
 
+    /// Whether it is text of which, to judge by its size, most is still to be read.
+    pub fn has_far_to_go(&self) -> bool {
+        const LEAST_BYTES: u64 = 16 << 20;
+        matches!(self.form, Form::Text(_))
+            && self.found.stamp.size > LEAST_BYTES.max(4 * self.position)
+    }
+
     pub fn has_yielded(&self) -> bool {
         self.position > 0
     }
@@ -106,7 +124,7 @@ impl OpenFile {
     /// Reads the rest from a second opening, only to see whether that can be done.
     pub fn read_through(&self, again: Content, settings: &SourceSettings) -> Result<()> {
         let Some(format) = again.typed else {
-            return again.into_records(0)?.splitter.read_through();
+            return again.into_records(0)?.splitter.read_through(|| true);
         };
         let mut rest = typed(&again, format, &self.name, self.position, settings)?;
         while rest.next(usize::MAX)?.is_some() {}
@@ -120,7 +138,7 @@ impl OpenFile {
     /// Starts `chunk`, or adds to one that this file [`Self::can_join`]. Returns whether the file
     /// has more records.
     pub fn read(&mut self, chunk: &mut Option<Chunk>, room: Room) -> Result<bool> {
-        let at = |place| Position { source: self.name.clone(), place };
+        let at = |place| Position { source: &self.name, place };
         match &mut self.form {
             Form::Empty => Ok(false),
             Form::Text(records) => {
@@ -133,19 +151,24 @@ impl OpenFile {
                 if std::mem::take(&mut self.is_cut) {
                     chunk.refused.push((chunk.record_count() as u32, CUT_RECORD));
                 }
-                let mut is_open = Ok(true);
-                while matches!(is_open, Ok(true)) && !room.is_filled_by(chunk) {
+                let push = |chunk: &mut Chunk, Record { place, bytes, refusal }: Record| {
                     if chunk.record_count() == 64 {
                         chunk.expect(room.records, room.bytes);
                     }
-                    is_open = splitter.next_record().map(|next| {
-                        let Some(Record { place, bytes, refusal }) = next else { return false };
-                        if let Some(reason) = refusal {
-                            chunk.refused.push((chunk.record_count() as u32, reason));
-                        }
-                        chunk.push(at(place), bytes);
-                        true
-                    });
+                    if let Some(reason) = refusal {
+                        chunk.refused.push((chunk.record_count() as u32, reason));
+                    }
+                    chunk.push(at(place), bytes);
+                    !room.is_filled_by(chunk)
+                };
+                let mut is_open = Ok(true);
+                while matches!(is_open, Ok(true)) && !room.is_filled_by(chunk) {
+                    let next = splitter.next_record();
+                    let has_room = next.map(|next| next.map(|record| push(chunk, record)));
+                    if matches!(has_room, Ok(Some(true))) {
+                        splitter.take_plain_lines(|record| push(chunk, record));
+                    }
+                    is_open = has_room.map(|it| it.is_some());
                 }
                 self.position = splitter.marked();
                 Ok(is_open? && splitter.has_more()?)

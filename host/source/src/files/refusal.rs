@@ -2,9 +2,13 @@
 //!
 //! A file that is only cut short keeps its records, because the rest may still come.
 
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
 use ahash::AHashMap;
 use alluvium_decode::FileError;
 use alluvium_model::error::{Error, Result};
+use alluvium_model::work;
 
 use super::Files;
 use super::content::Content;
@@ -16,6 +20,12 @@ use super::reader::OpenFile;
 pub struct Refusals {
     files: AHashMap<String, (Stamp, String)>,
     is_batch_spoiled: bool,
+}
+
+/// A thread that reads a file to its end, unless this is dropped first.
+pub struct Scout {
+    thread: JoinHandle<Result<()>>,
+    _interest: Arc<()>,
 }
 
 impl Refusals {
@@ -56,17 +66,37 @@ impl Files {
     /// A file that is larger than a batch is read to its end once, before its first commit.
     pub(super) fn read_through_open_file(&mut self) -> Result<()> {
         let is_due = |(file, _): &mut (OpenFile, _)| file.is_fresh && file.has_yielded();
-        let Some((file, waiting)) = self.open.take_if(is_due) else { return Ok(()) };
-        let outcome =
-            Content::open(&file.found, &self.listing, &self.settings).and_then(|content| {
-                // The path leads to other bytes by now, which say nothing about the open ones.
-                if content.file.stamp != file.found.stamp {
-                    return Ok(());
-                }
-                file.read_through(content, &self.settings)
-            });
+        let Some((mut file, waiting)) = self.open.take_if(is_due) else { return Ok(()) };
+        let scouted = file.scout.take().and_then(|Scout { thread, _interest }| thread.join().ok());
+        let outcome = scouted.unwrap_or_else(|| {
+            self.open_again(&file)?.map_or(Ok(()), |again| file.read_through(again, &self.settings))
+        });
         outcome.unwrap_or_else(|error| self.refuse(&file, &error));
         self.open = Some((file, waiting));
         self.check_store()
+    }
+
+    /// Starts that reading now, so that the commit need not wait for it with all other cores idle.
+    pub(super) fn send_scout(&mut self) {
+        let is_due = |(file, _): &mut (OpenFile, _)| {
+            file.is_fresh && file.scout.is_none() && file.has_far_to_go()
+        };
+        let Some((mut file, waiting)) = self.open.take_if(is_due) else { return };
+        // What fails here is tried again, and reported, before the commit.
+        if let Ok(Some(again)) = self.open_again(&file) {
+            let interest = Arc::new(());
+            let watch = Arc::downgrade(&interest);
+            let read =
+                move || again.into_records(0)?.splitter.read_through(|| watch.strong_count() > 0);
+            let thread = work::thread().name("scout".into()).spawn(read).ok();
+            file.scout = thread.map(|thread| Scout { thread, _interest: interest });
+        }
+        self.open = Some((file, waiting));
+    }
+
+    /// `None` if the path leads to other bytes by now, which say nothing about the open ones.
+    fn open_again(&self, file: &OpenFile) -> Result<Option<Content>> {
+        let content = Content::open(&file.found, &self.listing, &self.settings)?;
+        Ok(Some(content).filter(|content| content.file.stamp == file.found.stamp))
     }
 }

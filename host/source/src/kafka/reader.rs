@@ -164,7 +164,7 @@ impl Reader {
             cursor.waiting_since = timestamp;
         }
         let position = Position {
-            source: partition.topic.clone(),
+            source: &partition.topic,
             place: Place::Offset { partition: partition.number, offset },
         };
         let attributes = Attributes {

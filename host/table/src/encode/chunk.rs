@@ -28,7 +28,7 @@ pub struct Values {
 }
 
 pub enum Body {
-    /// The values of each page.
+    /// The levels and the values of each page.
     Plain(Vec<Vec<u8>>),
     Coded {
         dictionary: Vec<u8>,
@@ -115,22 +115,17 @@ pub fn write(
 
 /// The content of each page, after that of the dictionary, and the dictionary's length.
 fn bodies(pages: &[Page], body: Body) -> (Vec<Vec<u8>>, Option<usize>) {
-    let levels = pages.iter().map(|page| {
-        let mut levels = Vec::new();
-        page.write_levels(&mut levels);
-        levels
-    });
     match body {
-        Body::Plain(values) => {
-            (levels.zip(values).map(|(levels, values)| [levels, values].concat()).collect(), None)
-        }
+        Body::Plain(bodies) => (bodies, None),
         Body::Coded { dictionary, entries, codes } => {
             let width = hybrid::width((entries - 1) as u16);
-            let data = levels.zip(split_by_page(&codes, pages)).map(|(mut body, codes)| {
-                body.push(width as u8);
-                hybrid::write(codes, width, &mut body);
-                body
-            });
+            let data = pages.iter().map(Page::levels).zip(split_by_page(&codes, pages)).map(
+                |(mut body, codes)| {
+                    body.push(width as u8);
+                    hybrid::write(codes, width, &mut body);
+                    body
+                },
+            );
             (std::iter::once(dictionary).chain(data).collect(), Some(entries))
         }
     }

@@ -220,8 +220,14 @@ impl Page {
         self.pieces.iter().map(|piece| piece.present().count()).sum()
     }
 
-    /// Writes the levels that a data page starts with.
-    pub fn write_levels(&self, out: &mut Vec<u8>) {
+    /// The levels that a data page starts with.
+    pub fn levels(&self) -> Vec<u8> {
+        let mut levels = Vec::new();
+        self.write_levels(&mut levels);
+        levels
+    }
+
+    fn write_levels(&self, out: &mut Vec<u8>) {
         let Slots { depth, nesting, .. } = self.pieces[0].slots;
         let all = || self.pieces.iter().map(|piece| &piece.slots);
         let mut with_length = |write: &dyn Fn(&mut Vec<u8>)| {

@@ -33,6 +33,9 @@ use rayon::prelude::*;
 pub use self::codec::Compression;
 use crate::stats::Stats;
 
+/// A row group with fewer rows is encoded by one thread.
+const SHARED_ROWS: usize = 2048;
+
 pub struct RowGroup {
     pub schema: SchemaRef,
     chunks: Vec<Chunk>,
@@ -51,7 +54,6 @@ impl RowGroup {
         schema: SchemaRef,
         indexed_columns: usize,
         compression: Compression,
-        in_parallel: bool,
     ) -> Result<Self> {
         let mut columns = vec![Vec::with_capacity(batches.len()); schema.fields().len()];
         for rows in batches {
@@ -61,9 +63,12 @@ impl RowGroup {
                 .for_each(|(parts, part)| parts.push(part.clone()));
         }
         let rows = columns.first().into_iter().flatten().map(|part| part.len()).sum();
+        // Idle workers share the columns. Any other thread would call in rayon's global pool.
+        let in_parallel = rows >= SHARED_ROWS && rayon::current_thread_index().is_some();
         let encoded = columns
             .into_par_iter()
             .zip(&schema.fields()[..])
+            .with_max_len(1)
             .with_min_len(if in_parallel { 1 } else { usize::MAX })
             .map(|(parts, field)| match is_common(field.data_type()) {
                 true => encode_column(field, &parts, compression),

@@ -1,6 +1,7 @@
 //! Encodes a leaf of numbers, times or booleans. Each value is handled as 64 bits.
 
 use alluvium_model::error::Result;
+use alluvium_model::processor::at_best;
 use arrow::array::AsArray;
 use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type,
@@ -24,7 +25,14 @@ pub fn encode(column: &ColumnDescriptor, pages: &[Page]) -> Result<Values> {
     let kind = column.physical_type();
     let mut values = Vec::with_capacity(pages.iter().map(Page::values).sum());
     pages.iter().flat_map(|page| &page.pieces).for_each(|piece| gather(piece, &mut values));
-    let of_pages: Vec<Bounds> = split_by_page(&values, pages).map(|it| bounds(it, kind)).collect();
+    let of_pages: Vec<Bounds> = split_by_page(&values, pages)
+        .map(|it| {
+            at_best(
+                #[inline(always)]
+                || bounds(it, kind),
+            )
+        })
+        .collect();
     let ends: Vec<i64> = of_pages.iter().flatten().flat_map(|&(low, high)| [low, high]).collect();
     let overall = bounds(&ends, kind);
     let nulls = pages.iter().map(Page::slots).sum::<usize>() - values.len();
@@ -32,7 +40,14 @@ pub fn encode(column: &ColumnDescriptor, pages: &[Page]) -> Result<Values> {
         Some((entries, codes)) => {
             Body::Coded { dictionary: plain(&entries, kind), entries: entries.len(), codes }
         }
-        None => Body::Plain(split_by_page(&values, pages).map(|it| plain(it, kind)).collect()),
+        None => {
+            let body = |(page, values): (&Page, _)| {
+                let mut body = page.levels();
+                write_plain(values, kind, &mut body);
+                body
+            };
+            Body::Plain(pages.iter().zip(split_by_page(&values, pages)).map(body).collect())
+        }
     };
     let bound = |bits, nan| match float(bits, kind) {
         Some(value) => Bound::Float(if value.is_nan() { nan } else { value }),
@@ -55,6 +70,7 @@ pub fn encode(column: &ColumnDescriptor, pages: &[Page]) -> Result<Values> {
 }
 
 fn gather(piece: &Piece, out: &mut Vec<i64>) {
+    #[inline(always)]
     fn of<T: ArrowPrimitiveType>(
         piece: &Piece,
         out: &mut Vec<i64>,
@@ -96,12 +112,15 @@ fn float(bits: i64, kind: Type) -> Option<f64> {
     }
 }
 
+#[inline(always)]
 fn bounds(values: &[i64], kind: Type) -> Bounds {
+    #[inline(always)]
     fn by(values: &[i64], order: impl Fn(i64) -> i64) -> Bounds {
         let first = order(*values.first()?);
-        let ordered = values.iter().map(|&bits| order(bits));
-        let (low, high) =
-            ordered.fold((first, first), |(low, high), it| (low.min(it), high.max(it)));
+        let (mut low, mut high) = (first, first);
+        for &bits in values {
+            (low, high) = (low.min(order(bits)), high.max(order(bits)));
+        }
         Some((order(low), order(high)))
     }
     match kind {
@@ -138,16 +157,20 @@ fn footer(bounds: [Option<i64>; 2], nulls: usize, column: &ColumnDescriptor) -> 
 }
 
 fn plain(values: &[i64], kind: Type) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write_plain(values, kind, &mut bytes);
+    bytes
+}
+
+fn write_plain(values: &[i64], kind: Type, out: &mut Vec<u8>) {
     match kind {
         Type::BOOLEAN => {
-            let mut bytes = Vec::new();
-            hybrid::pack(&values.iter().map(|&it| it as u16).collect::<Vec<_>>(), 1, &mut bytes);
-            bytes
+            hybrid::pack(&values.iter().map(|&it| it as u16).collect::<Vec<_>>(), 1, out)
         }
         Type::INT32 | Type::FLOAT => {
-            values.iter().map(|&it| (it as i32).to_le_bytes()).collect::<Vec<_>>().into_flattened()
+            out.extend(values.iter().flat_map(|&it| (it as i32).to_le_bytes()))
         }
-        _ => values.iter().map(|it| it.to_le_bytes()).collect::<Vec<_>>().into_flattened(),
+        _ => out.extend(values.iter().flat_map(|it| it.to_le_bytes())),
     }
 }
 

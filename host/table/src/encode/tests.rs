@@ -106,7 +106,7 @@ fn random_array(random: &mut Rng, field: &Field, rows: usize) -> ArrayRef {
 fn written(batches: &[RecordBatch], compression: Compression) -> (Bytes, Stats) {
     let schema = batches[0].schema();
     let mut file = parquet_file(schema.clone()).unwrap();
-    let group = RowGroup::encode(batches.to_vec(), schema, usize::MAX, compression, false);
+    let group = RowGroup::encode(batches.to_vec(), schema, usize::MAX, compression);
     let stats = group.unwrap().append_to(&mut file).unwrap();
     (file.into_inner().unwrap().into(), stats)
 }
@@ -211,4 +211,21 @@ fn the_data_decides_on_a_dictionary_and_on_compression() {
         chosen.collect::<Vec<_>>(),
         [(false, Codec::UNCOMPRESSED), (false, Codec::SNAPPY), (true, Codec::UNCOMPRESSED)]
     );
+}
+
+#[test]
+fn gathered_runs_are_their_slices_joined() {
+    for seed in 0..400 {
+        let random = &mut Rng::with_seed(seed);
+        let field = Field::new("c", random_type(random, 0), true);
+        let arrays = [(); 3].map(|()| random_array(random, &field, 43).slice(3, 40));
+        let run = |_| {
+            let start = random.usize(..=40);
+            (random.choice(&arrays).unwrap().as_ref(), start..random.usize(start..=40))
+        };
+        let runs: Vec<_> = (0..1 + seed % 7).map(run).collect();
+        let slices: Vec<_> = runs.iter().map(|(it, run)| it.slice(run.start, run.len())).collect();
+        let joined = arrow::compute::concat(&slices.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+        assert_eq!(&crate::gather::gather(&runs).unwrap(), &joined.unwrap(), "seed {seed}");
+    }
 }

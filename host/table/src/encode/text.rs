@@ -95,11 +95,25 @@ fn plain(page: &Page) -> Vec<u8> {
         let (offsets, span) = (piece.array.as_string::<i32>().offsets(), piece.present().span());
         (offsets[span.end] - offsets[span.start]) as usize
     });
-    let mut out = Vec::with_capacity(bytes.sum::<usize>() + 4 * page.values());
-    try_each(page, |length, onward| {
-        push(&onward[..length], &mut out);
-        Some(())
-    });
+    let mut out = page.levels();
+    out.reserve(bytes.sum::<usize>() + 4 * page.values() + 64);
+    try_each(
+        page,
+        #[inline(always)]
+        |length, onward| {
+            match onward.first_chunk::<64>() {
+                // A copy of a fixed size takes no call and no branch.
+                Some(block) if length <= 64 => {
+                    let end = out.len() + 4 + length;
+                    out.extend_from_slice(&(length as u32).to_le_bytes());
+                    out.extend_from_slice(block);
+                    out.truncate(end);
+                }
+                _ => push(&onward[..length], &mut out),
+            }
+            Some(())
+        },
+    );
     out
 }
 

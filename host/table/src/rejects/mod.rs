@@ -5,6 +5,7 @@
 //! config changes before a retry. Publishing then copies the outbox to the rejects table; it is
 //! idempotent, and any process may do it. No outbox is staged until the previous one is published.
 
+pub mod chunks;
 mod page;
 mod retired;
 mod rows;

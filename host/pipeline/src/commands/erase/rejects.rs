@@ -7,7 +7,7 @@ use alluvium_model::batch::Batch;
 use alluvium_model::error::Result;
 use alluvium_model::record::Chunk;
 use alluvium_model::schema::nullable;
-use alluvium_table::{Erased, Holder, Keys, StoredReject, Table};
+use alluvium_table::{Erased, Holder, Keys, StoredReject, Table, next_chunk_of_rejects};
 use arrow::array::{Array, AsArray, StructArray};
 use arrow::datatypes::DataType;
 use regex::bytes::{Regex, RegexBuilder};
@@ -56,23 +56,11 @@ impl<'a> Search<'a> {
         rejects: impl Iterator<Item = Result<StoredReject>>,
     ) -> Result<Vec<(String, Sighting)>> {
         let (mut rejects, mut all) = (rejects.peekable(), Vec::new());
-        while let Some(StoredReject { id, reject, .. }) = rejects.next().transpose()? {
+        let is_full = |chunk: &Chunk| chunk.record_count() >= AT_A_TIME;
+        while let Some((ids, chunk)) = next_chunk_of_rejects(&mut rejects, is_full)? {
             let start = all.len();
-            all.push((id, Sighting::default()));
-            let Some(first) = reject.payload else { continue };
-            let mut chunk = Chunk::encoded(first.encoding.clone());
-            first.add_to(&mut chunk, reject.position);
-            let joins = |next: &Result<StoredReject>| {
-                next.as_ref().is_ok_and(|it| {
-                    it.reject.payload.as_ref().is_some_and(|it| it.has_form_of(&first))
-                })
-            };
-            while chunk.record_count() < AT_A_TIME
-                && let Some(Ok(StoredReject { id, reject, .. })) = rejects.next_if(joins)
-            {
-                reject.payload.inspect(|it| it.add_to(&mut chunk, reject.position));
-                all.push((id, Sighting::default()));
-            }
+            all.extend(ids.into_iter().map(|id| (id, Sighting::default())));
+            let Some(chunk) = chunk else { continue };
             let mut batch = match self.decoder.decode_whole(&chunk) {
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) => continue,
