@@ -1,9 +1,11 @@
+use alluvium_table::allocator::{self, RECYCLER, Recycler};
+
 /// Buffers are allocated on one thread and freed on another, which is slow in the system allocator.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: &Recycler = &RECYCLER;
 
 fn main() -> std::process::ExitCode {
-    alluvium_table::allocator::keep_freed_memory_briefly();
-    alluvium_table::allocator::forgo_huge_pages();
+    allocator::keep_freed_memory_briefly();
+    allocator::forgo_huge_pages();
     alluvium::main()
 }

@@ -1,11 +1,19 @@
 //! Control over the allocator that the binary uses.
 #![allow(unsafe_code)]
 
+mod recycler;
+
 use std::ffi::c_long;
 
 use alluvium_model::work::Workers;
 use libmimalloc_sys::{mi_collect, mi_option_get, mi_option_set, mi_option_t};
 use parking_lot::Mutex;
+pub use recycler::Recycler;
+
+/// About what a load frees between two row groups.
+const RECYCLED_BYTES: usize = 48 << 20;
+
+pub static RECYCLER: Recycler = Recycler::with_room(RECYCLED_BYTES);
 
 /// `mi_option_purge_delay`, which the bindings do not name.
 const PURGE_DELAY: mi_option_t = 15;
@@ -30,6 +38,7 @@ pub fn frugally<T>(work: impl FnOnce() -> T) -> T {
             calls.1 = mi_option_get(PURGE_DELAY);
             mi_option_set(PURGE_DELAY, 0);
         }
+        RECYCLER.set_room(0);
     }
     calls.0 += 1;
     drop(calls);
@@ -39,6 +48,7 @@ pub fn frugally<T>(work: impl FnOnce() -> T) -> T {
     if calls.0 == 0 {
         // SAFETY: as above.
         unsafe { mi_option_set(PURGE_DELAY, calls.1) }
+        RECYCLER.set_room(RECYCLED_BYTES);
     }
     result
 }
@@ -46,6 +56,7 @@ pub fn frugally<T>(work: impl FnOnce() -> T) -> T {
 /// Returns to the system what this thread and the workers have freed. The allocator does so only as
 /// a thread goes on allocating, so an idle dataset would keep the memory of its last batch.
 pub fn release_freed_memory(workers: &Workers) {
+    RECYCLER.shrink_to(0);
     // SAFETY: it may be called on any thread at any time.
     let collect = || unsafe { mi_collect(true) };
     collect();
