@@ -17,6 +17,7 @@ mod refusal;
 mod replay;
 mod rotation;
 mod scan;
+mod scout;
 mod snapshot_order;
 mod snapshots;
 

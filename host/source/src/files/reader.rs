@@ -9,7 +9,7 @@ use alluvium_model::record::{Body, Chunk, Place, Position};
 use super::content::{Content, Overlap, Records};
 use super::entry::Entry;
 use super::listing::Found;
-use super::refusal::Scout;
+use super::scout::Scout;
 use crate::interface::Room;
 use crate::settings::SourceSettings;
 

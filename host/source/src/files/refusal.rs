@@ -2,30 +2,21 @@
 //!
 //! A file that is only cut short keeps its records, because the rest may still come.
 
-use std::sync::Arc;
-use std::thread::JoinHandle;
-
 use ahash::AHashMap;
 use alluvium_decode::FileError;
 use alluvium_model::error::{Error, Result};
-use alluvium_model::work;
 
 use super::Files;
 use super::content::Content;
 use super::listing::{Found, Stamp};
 use super::reader::OpenFile;
+use super::scout::Scout;
 
 /// The files that failed after their first records had joined a batch, each with the reason.
 #[derive(Default)]
 pub struct Refusals {
     files: AHashMap<String, (Stamp, String)>,
     is_batch_spoiled: bool,
-}
-
-/// A thread that reads a file to its end, unless this is dropped first.
-pub struct Scout {
-    thread: JoinHandle<Result<()>>,
-    _interest: Arc<()>,
 }
 
 impl Refusals {
@@ -67,7 +58,7 @@ impl Files {
     pub(super) fn read_through_open_file(&mut self) -> Result<()> {
         let is_due = |(file, _): &mut (OpenFile, _)| file.is_fresh && file.has_yielded();
         let Some((mut file, waiting)) = self.open.take_if(is_due) else { return Ok(()) };
-        let scouted = file.scout.take().and_then(|Scout { thread, _interest }| thread.join().ok());
+        let scouted = file.scout.take().and_then(Scout::wait);
         let outcome = scouted.unwrap_or_else(|| {
             self.open_again(&file)?.map_or(Ok(()), |again| file.read_through(again, &self.settings))
         });
@@ -83,14 +74,7 @@ impl Files {
         };
         let Some((mut file, waiting)) = self.open.take_if(is_due) else { return };
         // What fails here is tried again, and reported, before the commit.
-        if let Ok(Some(again)) = self.open_again(&file) {
-            let interest = Arc::new(());
-            let watch = Arc::downgrade(&interest);
-            let read =
-                move || again.into_records(0)?.splitter.read_through(|| watch.strong_count() > 0);
-            let thread = work::thread().name("scout".into()).spawn(read).ok();
-            file.scout = thread.map(|thread| Scout { thread, _interest: interest });
-        }
+        file.scout = self.open_again(&file).ok().flatten().and_then(Scout::send);
         self.open = Some((file, waiting));
     }
 
