@@ -190,9 +190,8 @@ def walk(server, team, user):
 def belongings(server):
     """What the team has, as the server's own admin and the disk show it."""
     files = [path for part in ["in", "lake"] for path in (server.folder / part / "hr").rglob("*")]
-    datasets = {it["name"]: it for it in server.get("/datasets")["datasets"]}
-    listings = {path: server.get(path) for path in ["/plugins", "/audit?limit=1000"]}
-    return datasets | listings | {path: path.is_file() and path.read_bytes() for path in files}
+    listings = {path: server.get(path) for path in ["/datasets", "/plugins", "/audit?limit=1000"]}
+    return listings | {path: path.is_file() and path.read_bytes() for path in files}
 
 
 def is_at_rest(server):
