@@ -61,7 +61,7 @@ impl Moment {
     }
 }
 
-/// Times are parsed by the million, and a calendar library takes three times as long for this.
+/// Times are parsed by the million, and the calendar library's calls are not inlined.
 #[inline(always)]
 fn days_since_1970(year: u32, month: u32, day: u32) -> Option<i64> {
     const MONTH_STARTS: [u32; 13] = [0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365];

@@ -56,6 +56,14 @@ pub fn string_stops(block: &[u8; 16]) -> u64 {
     (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).simd_eq(block)).to_bitmask().into()
 }
 
+/// A copy of a fixed size takes no call and no branch.
+#[inline(always)]
+pub fn push_start_of<const N: usize>(block: &[u8; N], length: usize, out: &mut Vec<u8>) {
+    let end = out.len() + length;
+    out.extend_from_slice(block);
+    out.truncate(end);
+}
+
 /// Sets each bit that has an odd number of set bits at or below it.
 #[inline(always)]
 pub fn running_parity(bits: u64) -> u64 {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alluvium_model::error::Result;
 use alluvium_model::rows::with_column;
-use alluvium_model::schema::{conform, is_variant};
+use alluvium_model::schema::{conform, is_variant, nullable};
 use alluvium_values::{Conversion, find_field, map_parts, relaxed};
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, RecordBatch, StructArray};
 use arrow::buffer::NullBuffer;
@@ -50,10 +50,7 @@ impl FileSchema {
             Arc::new(Schema::new(fields.collect::<Fields>()))
         };
         Self {
-            given: all
-                .iter()
-                .map(|it| Field::new(it.name(), relaxed(it.data_type()), true))
-                .collect(),
+            given: nullable(&all.iter().copied().cloned().collect()),
             stored: schema(true),
             lenient: schema(false),
             data_columns: data.len(),

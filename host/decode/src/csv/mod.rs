@@ -9,6 +9,7 @@ mod suspects;
 use std::borrow::Cow;
 
 use alluvium_model::error::Result;
+use alluvium_model::processor::at_best;
 use alluvium_model::record::{CsvHeader, QuotedField, Records};
 use alluvium_model::rows::columns_of;
 use arrow::array::AsArray;
@@ -26,7 +27,6 @@ use crate::split::csv::{Dialect, Field, Fields};
 use crate::split::csv_header;
 use crate::task::{Parsed, Task};
 use crate::tree::{self, Refusal, Values};
-use alluvium_model::processor::at_best;
 
 struct File<'a> {
     records: &'a Records,

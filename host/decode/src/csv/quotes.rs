@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::scan::{places_of, running_parity};
+use crate::scan::{places_of, push_start_of, running_parity};
 
 /// What the last byte of the block before was. Each is 0 or 1.
 pub struct Quotes {
@@ -61,9 +61,7 @@ pub fn unquote(text: &[u8], field: Range<usize>, out: &mut Vec<u8>) -> bool {
         is_in_pair = firsts >> 63;
         loop {
             let to = (seconds.trailing_zeros() as usize).min(length);
-            let kept = out.len() + to - from;
-            out.extend_from_slice(block_at(from));
-            out.truncate(kept);
+            push_start_of(block_at(from), to - from, out);
             if seconds == 0 {
                 break;
             }

@@ -1,6 +1,6 @@
 //! Reads a JSON string that has escapes in it.
 
-use crate::scan::{find, string_stops};
+use crate::scan::{find, push_start_of, string_stops};
 
 /// Puts the string's value in `out`, and returns the place of its closing quote. `text` starts after
 /// the opening quote. Returns `None` if the string is not valid.
@@ -51,14 +51,6 @@ pub fn unescape(text: &[u8], out: &mut Vec<u8>) -> Option<usize> {
             }
         };
     }
-}
-
-/// A copy of a fixed size takes no call and no branch.
-#[inline(always)]
-fn push_start_of<const N: usize>(block: &[u8; N], length: usize, out: &mut Vec<u8>) {
-    let end = out.len() + length;
-    out.extend_from_slice(block);
-    out.truncate(end);
 }
 
 /// The character of one `\u` escape, or of a surrogate pair of them, and its length as written.

@@ -70,7 +70,7 @@ pub fn release_freed_memory(workers: &Workers) {
 }
 
 /// Each thread has a heap of its own, and huge pages round every one up to megabytes. That adds a
-/// fifth to a load's memory and quadruples an idle process's, and makes neither faster.
+/// fifth to a load's memory and quadruples an idle process's.
 pub fn forgo_huge_pages() {
     #[cfg(target_os = "linux")]
     // SAFETY: the call takes only numbers, and a failure changes nothing.

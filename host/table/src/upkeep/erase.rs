@@ -119,12 +119,7 @@ impl Table {
             if !erased.remove(key) {
                 return Ok(false);
             }
-            let commit = Commit {
-                advances: vec![self.stage_erased(&erased)?, self.count_up(FENCE)?],
-                info: json!({"summary": "readmitted a key"}),
-                ..self.upkeep_commit(Operation::SetPositions)
-            };
-            if self.commit(commit, None)? == Outcome::Committed {
+            if self.commit_erased(&erased, "readmitted a key")? == Outcome::Committed {
                 return Ok(true);
             }
         }
@@ -140,13 +135,17 @@ impl Table {
             if all.key_count() == own.key_count() {
                 return Ok(true);
             }
-            let commit = Commit {
-                advances: vec![self.stage_erased(&all)?, self.count_up(FENCE)?],
-                info: json!({"summary": "inherited erased keys"}),
-                ..self.upkeep_commit(Operation::SetPositions)
-            };
-            let _: Outcome = self.commit(commit, None)?;
+            let _: Outcome = self.commit_erased(&all, "inherited erased keys")?;
         }
+    }
+
+    fn commit_erased(&mut self, erased: &Erased, summary: &str) -> Result<Outcome> {
+        let commit = Commit {
+            advances: vec![self.stage_erased(erased)?, self.count_up(FENCE)?],
+            info: json!({"summary": summary}),
+            ..self.upkeep_commit(Operation::SetPositions)
+        };
+        self.commit(commit, None)
     }
 
     fn stage_erased(&self, erased: &Erased) -> Result<Advance> {
